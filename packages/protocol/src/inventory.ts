@@ -1,0 +1,13 @@
+import * as v from "valibot";
+import { Labels, Name, Tier } from "./names.ts";
+
+/** The hosts that an admin vouches for, by name. */
+export const Inventory = v.record(
+  Name,
+  v.strictObject(
+    { tier: Tier, role: v.nullish(Name, null), labels: v.optional(Labels) },
+    "must be a table with a tier.",
+  ),
+  "must be a table of hosts by name.",
+);
+export type Inventory = v.InferOutput<typeof Inventory>;

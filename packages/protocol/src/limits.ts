@@ -1,0 +1,25 @@
+/** A real request is about 300 bytes. */
+export const MAX_REQUEST_BYTES = 16 * 1024;
+export const MAX_REVISION_LENGTH = 255;
+/** The length of a DNS label. */
+export const MAX_NAME_LENGTH = 63;
+/** Far below the 4 KiB protocol line at which a NATS server drops the connection. */
+export const MAX_SUBJECT_LENGTH = 512;
+export const MAX_MESSAGE_LENGTH = 8000;
+export const MAX_LINE_LENGTH = 1000;
+/** With the longest lines, a progress message stays under NATS's 1 MiB. */
+export const MAX_LINES_PER_MESSAGE = 200;
+/** Bounds what a lying host can make a client hold. */
+export const MAX_HOSTS = 20_000;
+
+/** The output kept for one job. Past it, only a sample and the end are kept. */
+export const MAX_JOB_LOG_BYTES = 2 * 1024 * 1024;
+export const MAX_JOBS_KEPT = 100;
+
+export const HEARTBEAT_MS = 5000;
+/** Outlasts a listener's restart under systemd, which waits 10 s. */
+export const SILENCE_MS = 30_000;
+/** A client waits this long for a deploy, or longer where a host's own deadlines are later. */
+export const OVERALL_DEADLINE_MS = 15 * 60_000;
+/** How long a request without an id still counts as a resend once its job has ended. */
+export const RESEND_WINDOW_MS = 10 * 60_000;

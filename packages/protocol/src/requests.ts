@@ -1,0 +1,82 @@
+import * as v from "valibot";
+import { isRecord, parseJson } from "./encoding.ts";
+import { type ErrorCode, Fault } from "./errors.ts";
+import { MAX_REQUEST_BYTES } from "./limits.ts";
+import { choice, describeIssue, JobId, Revision, Subject } from "./names.ts";
+import { isUnder } from "./subjects.ts";
+import { quote } from "./text.ts";
+
+export const DEPLOY_ACTIONS = ["switch", "boot", "test", "dry-activate"] as const;
+export const DeployAction = choice(DEPLOY_ACTIONS);
+export type DeployAction = v.InferOutput<typeof DeployAction>;
+
+const Toggle = v.nullish(v.boolean("must be true or false."));
+
+const DeployRequest = v.object({
+  action: DeployAction,
+  revision: Revision,
+  reply_to: Subject,
+  /** Requests with one id are one request. */
+  id: v.nullish(JobId),
+  /** Asks for phases, heartbeats and the latest line of output. */
+  progress: Toggle,
+  /** Asks for every line of output. */
+  logs: Toggle,
+  skip_unchanged: Toggle,
+});
+export type DeployRequest = v.InferOutput<typeof DeployRequest>;
+
+/** Asks again for a job's result, which a lost connection may have swallowed. */
+const ResultRequest = v.object({
+  action: v.literal("result"),
+  reply_to: Subject,
+  job: JobId,
+  /** On a shared subject, the hosts that should answer. */
+  hosts: v.nullish(v.array(v.string())),
+});
+export type ResultRequest = v.InferOutput<typeof ResultRequest>;
+
+export const Request = v.variant("action", [DeployRequest, ResultRequest]);
+export type Request = v.InferOutput<typeof Request>;
+
+/** A request before the client gives it a reply subject. */
+export type Unaddressed<T = Request> = T extends unknown ? Omit<T, "reply_to"> : never;
+
+export type Envelope = { replyTo: string; body: Record<string, unknown>; size: number } | { unanswerable: string };
+
+/** Finds where a message wants its answer, if that is a place where a host may speak. */
+export function openEnvelope(bytes: Uint8Array, responsePrefixes: readonly string[]): Envelope {
+  const body = parseJson(bytes);
+  if (!isRecord(body)) return { unanswerable: "the message is not a JSON object" };
+  const replyTo = body.reply_to;
+  if (!v.is(Subject, replyTo)) return { unanswerable: `reply_to is ${quote(replyTo)}, which is not a subject` };
+  if (!isUnder(replyTo, responsePrefixes)) {
+    return { unanswerable: `reply_to ${quote(replyTo)} is not under ${responsePrefixes.join(" or ")}` };
+  }
+  return { replyTo, body, size: bytes.length };
+}
+
+/** Throws the Fault with which a host refuses a malformed request. */
+export function parseRequest({ body, size }: { body: Record<string, unknown>; size: number }): Request {
+  if (size > MAX_REQUEST_BYTES) {
+    throw new Fault("invalid_request", `The request has ${size} bytes, and the limit is ${MAX_REQUEST_BYTES}.`);
+  }
+  const parsed = v.safeParse(Request, body, { abortEarly: true, abortPipeEarly: true });
+  if (parsed.success) return parsed.output;
+  const [issue] = parsed.issues;
+  const field = v.getDotPath(issue);
+  if (field === "action") {
+    throw new Fault("invalid_action", `Unknown action ${quote(body.action)}.`, `Use ${DEPLOY_ACTIONS.join(", ")}.`);
+  }
+  const code: ErrorCode = field === "revision" ? "invalid_revision" : "invalid_request";
+  const given = issue.input === undefined ? "" : ` It is ${quote(issue.input)}.`;
+  throw new Fault(code, `The request's ${describeIssue(parsed.issues)}${given}`);
+}
+
+export function setsProfile(action: DeployAction): boolean {
+  return action === "switch" || action === "boot";
+}
+
+export function changesRunningSystem(action: DeployAction): boolean {
+  return action === "switch" || action === "test";
+}

@@ -1,0 +1,23 @@
+import type { Inventory } from "./inventory.ts";
+
+/** How to reach NATS. Files are read at each connect, so that they can be rotated. */
+export interface BusSettings {
+  servers: string[];
+  keyFile: string;
+  tls: { ca?: string; cert?: string; key?: string };
+  connectTimeoutMs: number;
+  /** What the server's monitoring calls the connection. */
+  name: string;
+}
+
+/** What a client needs in order to find and trust hosts. */
+export interface FleetSettings {
+  bus: BusSettings;
+  discoverSubject: string;
+  responsePrefix: string;
+  templates: string[];
+  inventory: Inventory;
+  stateDir: string;
+  discoverTimeoutMs: number;
+  silenceMs: number;
+}
