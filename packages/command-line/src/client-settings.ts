@@ -1,0 +1,66 @@
+import { join } from "node:path";
+import {
+  DEFAULT_TEMPLATES,
+  type FleetSettings,
+  type Inventory,
+  messageOf,
+  responsePrefixFor,
+  rootOf,
+  SILENCE_MS,
+  templatesUnder,
+  UsageProblem,
+} from "@homelab-deploy/protocol";
+import { type Config, configFlags, parseInventory, readTextFile } from "./config.ts";
+import { busSettings, connectionFlags } from "./connection-flags.ts";
+import { optional, type Values, withDefault } from "./flags.ts";
+import type { Environment } from "./parse.ts";
+import { AnyText, Duration, expandPath } from "./values.ts";
+
+/** The flags that both clients take. */
+export const clientFlags = {
+  ...connectionFlags,
+  ...configFlags,
+  inventory: optional(AnyText, { hint: "FILE", about: "A JSON file of the hosts to expect", path: true }),
+  "connect-timeout": withDefault(Duration, "1.5s", { hint: "DURATION", about: "How long NATS may take to answer" }),
+  "discover-timeout": withDefault(Duration, "1s", { hint: "DURATION", about: "How long hosts may take to show up" }),
+  "silence-timeout": withDefault(Duration, `${SILENCE_MS / 1000}s`, {
+    hint: "DURATION",
+    about: "How long a working host may be silent",
+  }),
+};
+
+export function fleetSettings(
+  name: string,
+  values: Values<typeof clientFlags>,
+  config: Config,
+  env: Environment,
+): FleetSettings {
+  const discoverSubject = values["discover-subject"];
+  const derived = [...new Set([...templatesUnder(rootOf(discoverSubject)), ...DEFAULT_TEMPLATES])];
+  return {
+    bus: busSettings(values, name, values["connect-timeout"]),
+    discoverSubject,
+    responsePrefix: values["response-prefix"] ?? responsePrefixFor(discoverSubject),
+    templates: values["deploy-subject"].length > 0 ? values["deploy-subject"] : derived,
+    inventory: { ...(values.inventory === undefined ? {} : readInventory(values.inventory)), ...config.hosts },
+    stateDir: clientStateDir(env),
+    discoverTimeoutMs: values["discover-timeout"],
+    silenceMs: values["silence-timeout"],
+  };
+}
+
+export function clientStateDir(env: Environment): string {
+  return join(expandPath(env.XDG_STATE_HOME || "~/.local/state"), "homelab-deploy");
+}
+
+export function readInventory(file: string): Inventory {
+  try {
+    return parseInventory(JSON.parse(readTextFile(file)), file);
+  } catch (cause) {
+    if (!(cause instanceof SyntaxError)) throw cause;
+    throw new UsageProblem(
+      `${file} is not JSON: ${messageOf(cause)}.`,
+      'An inventory reads: {"ns1": {"tier": "prod"}}',
+    );
+  }
+}

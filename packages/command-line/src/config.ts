@@ -1,0 +1,112 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import {
+  decodeFile,
+  describeIssue,
+  didYouMean,
+  errnoOf,
+  Inventory,
+  isRecord,
+  messageOf,
+  quote,
+  UsageProblem,
+} from "@homelab-deploy/protocol";
+import { parse as parseToml, TomlError } from "smol-toml";
+import * as v from "valibot";
+import { type Flags, optional } from "./flags.ts";
+import { type Environment, type FileSettings, readFlags, type Scanned } from "./parse.ts";
+import { AnyText, expandPath } from "./values.ts";
+
+export interface Config extends FileSettings {
+  aliases: Map<string, string[]>;
+  hosts: Inventory;
+}
+
+const FORMAT_VERSION = 1;
+const SECTIONS = ["version", "aliases", "hosts"];
+const Scalar = v.union([v.string(), v.number(), v.boolean()]);
+
+export const configFlags = {
+  config: optional(AnyText, { hint: "FILE", about: "Instead of ~/.config/homelab-deploy/config.toml", path: true }),
+};
+
+/** Reads the clients' config file. Only the default one may be absent. */
+export function loadConfig(scanned: Scanned, env: Environment): Config {
+  const chosen = readFlags(configFlags, scanned, env).config;
+  const file = chosen ?? join(expandPath(env.XDG_CONFIG_HOME || "~/.config"), "homelab-deploy", "config.toml");
+  return parseConfig(readTextFile(file, chosen === undefined ? "" : undefined), file);
+}
+
+export function parseConfig(text: string, file: string): Config {
+  const config: Config = { file, settings: new Map(), aliases: new Map(), hosts: {} };
+  for (const [key, value] of Object.entries(parseTable(text, file))) {
+    const name = key.toLowerCase().replaceAll("_", "-");
+    if (name === "version") checkVersion(value, file);
+    else if (name === "hosts") config.hosts = parseInventory(value, file);
+    else if (name === "aliases" && isRecord(value)) {
+      for (const [alias, targets] of Object.entries(value))
+        config.aliases.set(aliasKey(alias), toTexts(alias, targets, file));
+    } else if (config.settings.has(name)) throw new UsageProblem(`${file} sets ${quote(key)} twice.`, "Keep one.");
+    else config.settings.set(name, toTexts(key, value, file));
+  }
+  return config;
+}
+
+/** A misspelt setting would silently leave a default in force. */
+export function refuseUnknownSettings({ settings, file }: Config, flags: Flags): void {
+  for (const name of settings.keys()) {
+    const flag = Object.hasOwn(flags, name) ? flags[name] : undefined;
+    if (flag?.typedOnly)
+      throw new UsageProblem(`${file} sets ${name}, which counts only on the command line.`, "Remove it.");
+    if (flag) continue;
+    const key = name.replaceAll("-", "_");
+    const known = [...SECTIONS, ...Object.keys(flags)].map((each) => each.replaceAll("-", "_"));
+    throw new UsageProblem(`${file} has the unknown setting ${quote(key)}.${didYouMean(key, known)}`);
+  }
+}
+
+/** Aliases ignore letter case, and take `-` and `_` as one. */
+export function aliasKey(name: string): string {
+  return name.toLowerCase().replaceAll("_", "-");
+}
+
+export function parseInventory(value: unknown, file: string): Inventory {
+  const parsed = v.safeParse(Inventory, value, { abortEarly: true });
+  if (parsed.success) return parsed.output;
+  throw new UsageProblem(`The hosts in ${file} are wrong: ${describeIssue(parsed.issues)}`);
+}
+
+export function readTextFile(file: string, whenAbsent?: string): string {
+  try {
+    return decodeFile(readFileSync(file));
+  } catch (cause) {
+    const absent = errnoOf(cause) === "ENOENT" || errnoOf(cause) === "ENOTDIR";
+    if (absent && whenAbsent !== undefined) return whenAbsent;
+    const reason = absent ? "it does not exist" : messageOf(cause);
+    throw new UsageProblem(`Cannot read ${file}: ${reason}.`, "Check its path and permissions.", { cause });
+  }
+}
+
+function parseTable(text: string, file: string): Record<string, unknown> {
+  try {
+    return parseToml(text);
+  } catch (cause) {
+    if (!(cause instanceof TomlError)) throw cause;
+    const reason = cause.message.split("\n")[0]?.replace("Invalid TOML document: ", "");
+    throw new UsageProblem(`${file}, line ${cause.line}: ${reason}.`, 'A setting reads: branch = "main"', { cause });
+  }
+}
+
+function checkVersion(version: unknown, file: string): void {
+  if (version === FORMAT_VERSION) return;
+  throw new UsageProblem(
+    `${file} has version ${quote(version)}, and this release reads ${FORMAT_VERSION}.`,
+    "Upgrade homelab-deploy.",
+  );
+}
+
+function toTexts(key: string, value: unknown, file: string): string[] {
+  const list: unknown[] = Array.isArray(value) ? value : [value];
+  if (v.is(v.array(Scalar), list)) return list.map((each) => String(each).trim());
+  throw new UsageProblem(`${quote(key)} in ${file} must be a value or a list.${didYouMean(key, SECTIONS)}`);
+}

@@ -1,0 +1,30 @@
+import { type BusSettings, DEFAULT_DISCOVER_SUBJECT, Subject, Template, UsageProblem } from "@homelab-deploy/protocol";
+import { optional, repeated, required, type Values, withDefault } from "./flags.ts";
+import { AnyText, NatsUrls } from "./values.ts";
+
+/** The flags that all three binaries take. */
+export const connectionFlags = {
+  "nats-url": required(NatsUrls, { hint: "URL", about: "A NATS server, or a comma list" }),
+  "nkey-file": required(AnyText, { hint: "FILE", about: "An NKey seed or a .creds file", path: true }),
+  "tls-ca": optional(AnyText, { hint: "FILE", about: "The CA that signed the server's certificate", path: true }),
+  "tls-cert": optional(AnyText, { hint: "FILE", about: "A client certificate, for mutual TLS", path: true }),
+  "tls-key": optional(AnyText, { hint: "FILE", about: "That certificate's key", path: true }),
+  "discover-subject": withDefault(Subject, DEFAULT_DISCOVER_SUBJECT, {
+    hint: "SUBJECT",
+    about: "Where hosts are found",
+  }),
+  "deploy-subject": repeated(Template, { hint: "TEMPLATE", about: "A subject over <hostname>, <tier> and <role>" }),
+  "response-prefix": optional(Subject, { hint: "SUBJECT", about: "What reply subjects start with" }),
+};
+
+export function busSettings(
+  values: Values<typeof connectionFlags>,
+  name: string,
+  connectTimeoutMs: number,
+): BusSettings {
+  const tls = { ca: values["tls-ca"], cert: values["tls-cert"], key: values["tls-key"] };
+  if ((tls.cert === undefined) !== (tls.key === undefined)) {
+    throw new UsageProblem("Only one of --tls-cert and --tls-key is given.", "Mutual TLS needs both.");
+  }
+  return { servers: values["nats-url"], keyFile: values["nkey-file"], tls, connectTimeoutMs, name };
+}

@@ -1,0 +1,98 @@
+import { dirname } from "node:path";
+import { parseJson, quote, UsageProblem } from "@homelab-deploy/protocol";
+import * as v from "valibot";
+import { environmentName, type Flag, type Flags, type Values } from "./flags.ts";
+import type { Scanned } from "./scan.ts";
+import { expandPath } from "./values.ts";
+
+export { firstPositional, type Scanned, scan } from "./scan.ts";
+
+export type Environment = Record<string, string | undefined>;
+
+/** Flag values from a config file. */
+export interface FileSettings {
+  file: string;
+  settings: Map<string, string[]>;
+}
+
+interface Found {
+  texts: string[];
+  source: string;
+  baseDir?: string;
+}
+
+const TRUE_WORDS = ["true", "1", "yes", "on"];
+const FALSE_WORDS = ["false", "0", "no", "off"];
+
+/** Gives each flag its value: from the command line, else the environment, else the config file, else its default. */
+export function readFlags<F extends Flags>(
+  flags: F,
+  scanned: Scanned,
+  env: Environment,
+  file?: FileSettings,
+): Values<F> {
+  const entries = Object.entries(flags).map(([name, flag]) => {
+    const found = find(name, flag, scanned, env, file);
+    if (found) return [name, convert(flag, found)];
+    if (flag.required) {
+      const places = file && !flag.notFromFile ? `, or set ${name.replaceAll("-", "_")} in ${file.file}` : "";
+      throw new UsageProblem(
+        `--${name} is missing.`,
+        `Pass --${name} ${flag.hint}, or set ${environmentName(name)}${places}.`,
+      );
+    }
+    return [name, { single: undefined, list: [], toggle: false }[flag.kind]];
+  });
+  return Object.fromEntries(entries) as Values<F>;
+}
+
+export function refuseArguments({ positionals: [stray] }: Pick<Scanned, "positionals">): void {
+  if (stray !== undefined) throw new UsageProblem(`Stray argument ${quote(stray)}.`, "--help shows the usage.");
+}
+
+export function parseValue<T>(parser: v.GenericSchema<string, T>, text: string, source: string): T {
+  const parsed = v.safeParse(parser, text, { abortPipeEarly: true });
+  if (parsed.success) return parsed.output;
+  throw new UsageProblem(`${source} is ${quote(text)}, but ${parsed.issues[0].message}`);
+}
+
+function find(
+  name: string,
+  flag: Flag<unknown>,
+  scanned: Scanned,
+  env: Environment,
+  file?: FileSettings,
+): Found | undefined {
+  const typed = scanned.given.get(name);
+  if (typed) return { texts: typed, source: `--${name}` };
+  if (flag.typedOnly) return undefined;
+  const variable = env[environmentName(name)]?.trim();
+  if (variable)
+    return { texts: flag.kind === "list" ? splitList(variable) : [variable], source: environmentName(name) };
+  const saved = file?.settings.get(name);
+  if (file && saved && !flag.notFromFile) {
+    return { texts: saved, source: `${name.replaceAll("-", "_")} in ${file.file}`, baseDir: dirname(file.file) };
+  }
+  return flag.fallback === undefined ? undefined : { texts: [flag.fallback], source: `--${name}` };
+}
+
+/** A variable gives several values as a JSON array, because values may hold commas and spaces. */
+function splitList(text: string): string[] {
+  const list = parseJson(text);
+  return v.is(v.array(v.string()), list) ? list : [text];
+}
+
+function convert(flag: Flag<unknown>, { texts, source, baseDir }: Found): unknown {
+  const one = (text: string): unknown => {
+    if (!flag.parser) return parseToggle(text, source);
+    const value = parseValue(flag.parser, text, source);
+    return flag.path ? expandPath(String(value), baseDir) : value;
+  };
+  return flag.kind === "list" ? texts.map(one) : one(texts.join(","));
+}
+
+function parseToggle(text: string, source: string): boolean {
+  const word = text.toLowerCase();
+  if (TRUE_WORDS.includes(word) || FALSE_WORDS.includes(word)) return TRUE_WORDS.includes(word);
+  throw new UsageProblem(`${source} is ${quote(text)}, but must be true or false.`);
+}

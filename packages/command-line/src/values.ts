@@ -1,0 +1,64 @@
+import { homedir } from "node:os";
+import { resolve } from "node:path";
+import { LabelKey, type Labels, LabelValue, quote, UsageProblem } from "@homelab-deploy/protocol";
+import * as v from "valibot";
+
+const UNIT_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
+const DURATION_PART = /(\d+(?:\.\d+)?)\s*(ms|[smhd])?\s*/g;
+// Timers overflow at 24.8 days.
+const LONGEST_MS = 24 * 86_400_000;
+
+export const AnyText = v.pipe(v.string(), v.nonEmpty("must not be empty."));
+
+/** `90`, `90s`, `5m` or `1h30m`, in milliseconds. */
+export const Duration = v.pipe(
+  v.string(),
+  v.trim(),
+  v.toLowerCase(),
+  v.regex(/^(\d+(\.\d+)?|(\d+(\.\d+)?\s*(ms|[smhd])\s*)+)$/, "must be a duration such as 90, 90s, 5m or 1h."),
+  v.transform((text) =>
+    Math.round(
+      [...text.matchAll(DURATION_PART)].reduce((sum, [, n, unit]) => sum + Number(n) * (UNIT_MS[unit ?? "s"] ?? 0), 0),
+    ),
+  ),
+  v.minValue(1, "must be more than zero."),
+  v.maxValue(LONGEST_MS, "must be at most 24 days."),
+);
+
+export const Label = v.pipe(
+  v.string(),
+  v.includes("=", "must be KEY=VALUE."),
+  v.transform((text) => [text.slice(0, text.indexOf("=")), text.slice(text.indexOf("=") + 1)]),
+  v.tuple([LabelKey, LabelValue]),
+);
+
+/** One URL or a comma list. The scheme and port may be left out. */
+export const NatsUrls = v.pipe(
+  v.string(),
+  v.transform((text) => text.split(",").map((url) => url.trim())),
+  v.check((urls) => !urls.some((url) => url.includes("@")), "must not hold a user or password: the key signs in."),
+  v.transform((urls) => urls.filter(Boolean).map(normaliseNatsUrl)),
+  v.array(v.string("must be a URL such as nats://nats.example.com:4222 (or tls://…), or a comma list of them.")),
+  v.nonEmpty("must name a server."),
+);
+
+export function toLabels(pairs: readonly (readonly [string, string])[]): Labels {
+  const labels = Object.fromEntries(pairs);
+  const clash = pairs.find(([key, value]) => labels[key] !== value);
+  if (clash) throw new UsageProblem(`--label gives ${quote(clash[0])} two values.`, "A label has one value: keep one.");
+  return labels;
+}
+
+export function expandPath(path: string, base: string = "."): string {
+  return resolve(
+    base,
+    path.trim().replace(/^~(?=\/|$)/, () => homedir()),
+  );
+}
+
+function normaliseNatsUrl(text: string): string | undefined {
+  const url = URL.parse(text.includes("://") ? text : `nats://${text}`);
+  if (!url?.hostname || !["nats:", "tls:"].includes(url.protocol)) return undefined;
+  if (url.pathname.length > 1 || url.search || url.hash) return undefined;
+  return `${url.protocol}//${url.hostname.toLowerCase()}:${url.port || 4222}`;
+}
