@@ -1,0 +1,58 @@
+import { spawn } from "node:child_process";
+import { existsSync } from "node:fs";
+import { cleanText, Fault } from "@homelab-deploy/protocol";
+import { capture, type Environment } from "@homelab-deploy/rebuild";
+import type { JobSettings } from "../state/formats.ts";
+import type { Job } from "../state/job-store.ts";
+
+/** The argument that makes this binary a job. */
+export const JOB_COMMAND = "job";
+
+const SYSTEMD_RUN_DEADLINE_MS = 60_000;
+/** These describe the listener's own unit. */
+const UNIT_VARIABLES = /^(INVOCATION_ID|JOURNAL_STREAM|NOTIFY_SOCKET|SYSTEMD_EXEC_PID|MEMORY_PRESSURE_\w+)$/;
+
+export function usesSystemd({ systemRoot }: JobSettings): boolean {
+  return systemRoot === "/" && existsSync("/run/systemd/system");
+}
+
+export function jobEnvironment({ systemRoot }: JobSettings): Environment {
+  const inherited = Object.entries(process.env).filter(([name]) => !UNIT_VARIABLES.test(name));
+  return { ...Object.fromEntries(inherited), HOMELAB_DEPLOY_SYSTEM_ROOT: systemRoot };
+}
+
+/** Starts a job where nothing that happens to the listener reaches it. */
+export async function launchJob({ record, dir }: Job, settings: JobSettings): Promise<void> {
+  const args = [JOB_COMMAND, dir.path];
+  if (!usesSystemd(settings)) {
+    const child = spawn(process.execPath, args, { cwd: "/", detached: true, stdio: "ignore" });
+    child.unref();
+    return new Promise((resolve, reject) => child.once("spawn", resolve).once("error", reject));
+  }
+  // The environment travels in the job's directory, because every user can read a unit's properties.
+  const started = await capture({
+    argv: [
+      "systemd-run",
+      `--unit=homelab-deploy-job-${record.id}`,
+      `--description=homelab-deploy ${record.request.action}`,
+      "--service-type=exec",
+      // The job has to outlive a builder that runs out of memory, to report it.
+      "--property=OOMPolicy=continue",
+      "--collect",
+      "--quiet",
+      "--no-ask-password",
+      "--",
+      process.execPath,
+      ...args.map((arg) => arg.split("$").join("$$")),
+    ],
+    env: process.env,
+    signal: AbortSignal.timeout(SYSTEMD_RUN_DEADLINE_MS),
+  });
+  if (started.code !== 0) {
+    throw new Fault(
+      "internal_error",
+      `systemd-run cannot start the job: ${cleanText(started.stderr).trim()}`,
+      "The listener must run as root.",
+    );
+  }
+}

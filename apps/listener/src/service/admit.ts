@@ -1,0 +1,47 @@
+import { type DeployRequest, Fault, formatDuration, isFinal, RESEND_WINDOW_MS } from "@homelab-deploy/protocol";
+import type { Job } from "../state/job-store.ts";
+import type { Service } from "./service.ts";
+
+const UUID = /[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}/i;
+
+/** Starts a job for a request, unless it has one already or the host is busy. */
+export function admit(subject: string, request: DeployRequest, service: Service): void {
+  const { settings, jobs, responder } = service;
+  const earlier = findEarlier(request, service);
+  if (earlier) {
+    settings.log.info("duplicate", { id: earlier.record.id, subject });
+    const reply = jobs.latestReply(earlier);
+    if (isFinal(reply) && !jobs.isRelaying(earlier)) responder.send(request.reply_to, reply);
+    return;
+  }
+
+  const running = jobs.running();
+  if (running) {
+    const { request: other, created, id } = running.record;
+    const what = `Job ${id} (${other.action} of ${other.revision}) has been running for ${formatDuration(Date.now() - created)}.`;
+    throw new Fault("already_running", what, "Try again when it has ended.");
+  }
+
+  const { id } = jobs.start(subject, request).record;
+  settings.log.info("accepted", { id, action: request.action, revision: request.revision });
+  responder.send(request.reply_to, { status: "accepted", error: null, message: `Checking ${request.revision}`, id });
+}
+
+function findEarlier(request: DeployRequest, { jobs }: Service): Job | undefined {
+  const isSame = ({ action, revision }: DeployRequest): boolean =>
+    action === request.action && revision === request.revision;
+  if (request.id) {
+    const job = jobs.store.findLast(({ id }) => id === request.id);
+    if (!job || isSame(job.record.request)) return job;
+    throw new Fault(
+      "invalid_request",
+      `The id ${request.id} belongs to another request.`,
+      "Give each request its own id.",
+    );
+  }
+  const job = jobs.store.findLast((record) => record.request.reply_to === request.reply_to && isSame(record.request));
+  if (!job || jobs.running()?.record.id === job.record.id) return job;
+  // A script may reuse one reply subject for every deploy, and must not be told an old result.
+  const age = Date.now() - (job.dir.result.read()?.ended ?? 0);
+  return UUID.test(request.reply_to) && age >= 0 && age < RESEND_WINDOW_MS ? job : undefined;
+}

@@ -1,0 +1,25 @@
+import type { Delivery } from "@homelab-deploy/bus";
+import { VERSION } from "@homelab-deploy/command-line";
+import { FEATURES, openEnvelope } from "@homelab-deploy/protocol";
+import type { Service } from "./service.ts";
+
+/** Fetching, building and activating each get the timeout. */
+const TIMED_STEPS = 3;
+
+export function answerDiscovery({ subject, bytes }: Delivery, { settings, responder, jobs }: Service): void {
+  const envelope = openEnvelope(bytes, settings.responsePrefixes);
+  if ("unanswerable" in envelope) {
+    settings.log.warn("ignored", { subject, message: envelope.unanswerable });
+    return;
+  }
+  settings.log.debug("discovery", { subject });
+  responder.announce(envelope.replyTo, {
+    ...settings.address,
+    deploy_subjects: settings.deploySubjects,
+    labels: settings.labels,
+    version: VERSION,
+    features: [...FEATURES],
+    deadline_ms: TIMED_STEPS * settings.job.timeoutMs,
+    busy: jobs.running() !== undefined,
+  });
+}

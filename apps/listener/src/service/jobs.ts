@@ -1,0 +1,71 @@
+import { asFault, type DeployRequest, type Reply } from "@homelab-deploy/protocol";
+import { findTool } from "@homelab-deploy/rebuild";
+import { jobEnvironment, launchJob } from "../job/launch.ts";
+import type { Settings } from "../settings.ts";
+import { type Job, JobStore } from "../state/job-store.ts";
+import { Relay } from "./relay.ts";
+import type { Responder } from "./responder.ts";
+import { JobWatch } from "./watch.ts";
+
+/** A host's jobs: it starts them, and keeps a relay on each that has something left to report. */
+export class Jobs {
+  readonly store: JobStore;
+  private readonly relays = new Map<string, Relay>();
+
+  constructor(
+    private readonly settings: Settings,
+    private readonly responder: Responder,
+  ) {
+    this.store = new JobStore(settings.job.stateDir);
+    for (const job of this.store.list().reverse()) {
+      if (job.dir.relay.read()?.closed) continue;
+      settings.log.info("resumed", { id: job.record.id });
+      this.follow(job).wake();
+    }
+  }
+
+  /** The lock is "a job is alive", so it cannot go stale. */
+  running(): Job | undefined {
+    return [...this.relays.values()].find(({ watch }) => watch.isBusy())?.watch.job;
+  }
+
+  start(subject: string, request: DeployRequest): Job {
+    const settings = this.settings.job;
+    const env = jobEnvironment(settings);
+    for (const tool of ["git", settings.rebuildCommand]) findTool(tool, env);
+    const job = this.store.create({ id: request.id ?? crypto.randomUUID(), subject, request }, { settings, env });
+    const relay = this.follow(job);
+    launchJob(job, settings).catch((error: unknown) => {
+      relay.watch.abandon(asFault(error));
+      relay.wake();
+    });
+    return job;
+  }
+
+  isRelaying({ record }: Job): boolean {
+    return this.relays.get(record.id)?.owesResult ?? false;
+  }
+
+  /** The job's result, or a heartbeat while it has none. */
+  latestReply(job: Job): Reply {
+    const watch = this.relays.get(job.record.id)?.watch ?? new JobWatch(job, this.settings.job);
+    return watch.result()?.reply ?? watch.heartbeat();
+  }
+
+  wake(): void {
+    for (const relay of this.relays.values()) relay.wake();
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all([...this.relays.values()].map((relay) => relay.stop()));
+  }
+
+  private follow(job: Job): Relay {
+    const { id } = job.record;
+    const relay = new Relay(new JobWatch(job, this.settings.job), this.responder, this.settings.log, () =>
+      this.relays.delete(id),
+    );
+    this.relays.set(id, relay);
+    return relay;
+  }
+}

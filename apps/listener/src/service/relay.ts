@@ -1,0 +1,148 @@
+import { type FSWatcher, watch as watchFiles } from "node:fs";
+import type { Log } from "@homelab-deploy/command-line";
+import { HEARTBEAT_MS, messageOf, type Reply, shortCommit } from "@homelab-deploy/protocol";
+import type { JobResult, RelayState } from "../state/formats.ts";
+import { bestEffort } from "../state/stored-file.ts";
+import { logEvent, logResult } from "./job-log.ts";
+import type { Responder } from "./responder.ts";
+import type { JobWatch } from "./watch.ts";
+
+/** File notifications say nothing when a job dies. */
+const POLL_MS = 250;
+/** A base client cannot ask for a result again, so after an outage it gets time to reconnect first. */
+const BASE_CLIENT_GRACE_MS = 3000;
+const WATCHED_FILES = /^(events|result|late-result)\./;
+const NOTHING_RELAYED: RelayState = {
+  logged: 0,
+  sent: 0,
+  startSent: false,
+  resultLogged: false,
+  resultSent: false,
+  closed: false,
+};
+
+/** Carries one job's events to the log and to its client, and notes on disk how far it got. */
+export class Relay {
+  private state: RelayState;
+  private queue: Promise<void> = Promise.resolve();
+  private queued = false;
+  private stopped = false;
+  private sentAt = performance.now();
+  private readonly timer: NodeJS.Timeout;
+  private files: FSWatcher | undefined;
+
+  constructor(
+    readonly watch: JobWatch,
+    private readonly responder: Responder,
+    private readonly log: Log,
+    private readonly onClosed: () => void,
+  ) {
+    const { dir } = watch.job;
+    this.state = dir.relay.read() ?? NOTHING_RELAYED;
+    this.timer = setInterval(() => this.wake(), POLL_MS);
+    // Without inotify, polling still gets there.
+    bestEffort(() => {
+      this.files = watchFiles(dir.path, (_, name) => WATCHED_FILES.test(name ?? "") && this.wake()).on(
+        "error",
+        () => {},
+      );
+    });
+  }
+
+  get owesResult(): boolean {
+    return !this.state.resultSent;
+  }
+
+  wake(): void {
+    if (this.queued) return;
+    this.queued = true;
+    this.queue = this.queue
+      .then(() => {
+        this.queued = false;
+        return this.stopped ? undefined : this.pass();
+      })
+      .catch((error: unknown) =>
+        this.log.error("relay_failed", { id: this.watch.job.record.id, message: messageOf(error) }),
+      );
+  }
+
+  stop(): Promise<void> {
+    this.stopped = true;
+    clearInterval(this.timer);
+    this.files?.close();
+    return this.queue;
+  }
+
+  private async pass(): Promise<void> {
+    // Read before the events, so that none of them can follow it.
+    const result = this.watch.result();
+    this.logNews(result);
+    if (this.owesResult && this.clientMayHear()) await this.sendNews(result);
+    if (!this.owesResult && !this.watch.isBusy()) this.close();
+  }
+
+  private logNews(result: JobResult | undefined): void {
+    const { record, dir } = this.watch.job;
+    const { events, next } = dir.events.readFrom(this.state.logged);
+    for (const event of events) logEvent(this.log, record, event);
+    const ends = result !== undefined && !this.state.resultLogged;
+    if (ends) logResult(this.log, "finished", record, result.reply);
+    if (events.length > 0 || ends) this.note({ logged: next, resultLogged: result !== undefined });
+  }
+
+  private async sendNews(result: JobResult | undefined): Promise<void> {
+    const { record, dir } = this.watch.job;
+    const { request } = record;
+    const { events, next } = dir.events.readFrom(this.state.sent);
+    const heartbeat = this.watch.heartbeat();
+    // A full disk may have cost the event, but the protocol still wants `started` before the result.
+    const startSent = result ? result.reply.status !== "rejected" : this.watch.progress().started;
+
+    const replies: Reply[] = [];
+    if (startSent && !this.state.startSent) replies.push(this.startedReply(result?.reply.commit ?? heartbeat.commit));
+    for (const event of request.logs ? events : []) {
+      if (event.type === "output") replies.push({ ...heartbeat, lines: event.lines });
+    }
+    const due = events.length > 0 || performance.now() - this.sentAt >= HEARTBEAT_MS;
+    if (result) replies.push(result.reply);
+    else if (request.progress && due) replies.push(heartbeat);
+    if (replies.length === 0) {
+      this.state = { ...this.state, sent: next };
+      return;
+    }
+
+    for (const reply of replies) this.responder.send(request.reply_to, reply);
+    this.sentAt = performance.now();
+    if (await this.responder.confirm()) this.note({ sent: next, startSent, resultSent: result !== undefined });
+  }
+
+  private startedReply(commit: string | null | undefined): Reply {
+    const { id, request } = this.watch.job.record;
+    const message = `Starting ${request.action} of ${request.revision}${commit ? ` (${shortCommit(commit)})` : ""}`;
+    return { status: "started", error: null, message, id, commit };
+  }
+
+  private clientMayHear(): boolean {
+    if (!this.responder.connected) return false;
+    return (
+      Boolean(this.watch.job.record.request.id) ||
+      performance.now() - this.responder.reconnectedAt > BASE_CLIENT_GRACE_MS
+    );
+  }
+
+  private close(): void {
+    const { record, dir } = this.watch.job;
+    this.logNews(this.watch.result());
+    const late = dir.lateResult.read();
+    if (late) logResult(this.log, "finished_late", record, late.reply);
+    dir.tidy();
+    this.note({ closed: true });
+    void this.stop();
+    this.onClosed();
+  }
+
+  private note(change: Partial<RelayState>): void {
+    this.state = { ...this.state, ...change };
+    bestEffort(() => this.watch.job.dir.relay.write(this.state));
+  }
+}

@@ -1,0 +1,40 @@
+import type { Bus } from "@homelab-deploy/bus";
+import { type Announcement, cleanText, type Fault, type Reply } from "@homelab-deploy/protocol";
+
+/** Everything that a listener publishes goes through here. */
+export class Responder {
+  /** When the connection last came back. Clients lose theirs to the same outages. */
+  reconnectedAt = -Infinity;
+
+  constructor(
+    private readonly bus: Bus,
+    private readonly hostname: string,
+  ) {
+    let lost = false;
+    bus.observe(({ type }) => {
+      if (type === "disconnected" || type === "failed") lost = true;
+      if (type === "connected" && lost) this.reconnectedAt = performance.now();
+    });
+  }
+
+  get connected(): boolean {
+    return this.bus.connected;
+  }
+
+  send(replyTo: string, reply: Reply): void {
+    this.bus.publish(replyTo, { hostname: this.hostname, ...reply });
+  }
+
+  reject(replyTo: string, fault: Fault): void {
+    this.send(replyTo, { status: "rejected", error: fault.code, message: cleanText(fault.message) });
+  }
+
+  announce(replyTo: string, announcement: Announcement): void {
+    this.bus.publish(replyTo, announcement);
+  }
+
+  /** Whether the server has all that was sent. */
+  confirm(): Promise<boolean> {
+    return this.bus.flush();
+  }
+}

@@ -1,0 +1,65 @@
+import { once } from "node:events";
+import { Bus, type BusEvent } from "@homelab-deploy/bus";
+import { EXIT, stopSignal, VERSION } from "@homelab-deploy/command-line";
+import { messageOf } from "@homelab-deploy/protocol";
+import { findTool } from "@homelab-deploy/rebuild";
+import { usesSystemd } from "../job/launch.ts";
+import type { Settings } from "../settings.ts";
+import { claimStateDir } from "../state/claim.ts";
+import { answerDiscovery } from "./discovery.ts";
+import { Jobs } from "./jobs.ts";
+import { handleRequest } from "./requests.ts";
+import { Responder } from "./responder.ts";
+
+/** How long a result that is on its way may delay a stop. */
+const STOP_GRACE_MS = 500;
+
+/** Listens until told to stop. Jobs go on without it. */
+export async function serve(settings: Settings): Promise<number> {
+  const { log, address, deploySubjects, discoverSubject } = settings;
+  const stop = stopSignal();
+  await claimStateDir(settings.job.stateDir);
+  log.info("starting", { ...address, version: VERSION, subjects: deploySubjects.join() });
+  reportMissingTools(settings);
+
+  const bus = new Bus(settings.bus);
+  const responder = new Responder(bus, address.hostname);
+  const jobs = new Jobs(settings, responder);
+  const service = { settings, responder, jobs };
+  bus.observe(connectionLogger(settings));
+  bus.subscribe(discoverSubject, (delivery) => answerDiscovery(delivery, service));
+  for (const subject of deploySubjects) bus.subscribe(subject, (delivery) => handleRequest(delivery, service));
+  bus.observe((event) => event.type === "connected" && jobs.wake());
+  bus.start();
+
+  if (!stop.aborted) await once(stop, "abort");
+  log.info("stopping", { running_job: jobs.running()?.record.id });
+  await Promise.race([jobs.stop().then(() => bus.flush()), Bun.sleep(STOP_GRACE_MS)]);
+  bus.close();
+  return EXIT.ok;
+}
+
+function reportMissingTools({ job, log }: Settings): void {
+  for (const tool of ["git", job.rebuildCommand, ...(usesSystemd(job) ? ["systemd-run"] : [])]) {
+    try {
+      findTool(tool, process.env);
+    } catch (error) {
+      log.error("missing_tool", { tool, message: messageOf(error) });
+    }
+  }
+}
+
+function connectionLogger({ log }: Settings): (event: BusEvent) => void {
+  let lastFailure = "";
+  return (event) => {
+    if (event.type === "connected") log.info("connected", { server: event.server });
+    if (event.type === "disconnected") log.warn("disconnected", { message: event.reason });
+    // A long outage is one line, not one per attempt.
+    if (event.type === "failed" && event.reason !== lastFailure) log.error("connect_failed", { message: event.reason });
+    if (event.type === "denied") {
+      const message = `NATS denies this key the ${event.operation}. Allow the subject in the server's permissions.`;
+      log.error(`${event.operation}_denied`, { subject: event.subject, message });
+    }
+    lastFailure = event.type === "failed" ? event.reason : "";
+  };
+}

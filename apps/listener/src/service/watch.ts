@@ -1,0 +1,88 @@
+import { Fault, type Reply } from "@homelab-deploy/protocol";
+import { endTree, isAlive, System } from "@homelab-deploy/rebuild";
+import { harmlessTree } from "../job/host.ts";
+import { advance, finalReply, NO_PROGRESS, type Progress } from "../job/outcome.ts";
+import type { JobResult, JobSettings } from "../state/formats.ts";
+import type { Job } from "../state/job-store.ts";
+import { bestEffort } from "../state/stored-file.ts";
+
+/** How long a job's process may take to claim its directory. */
+const LAUNCH_GRACE_MS = 20_000;
+
+/** A job as seen from outside. It gives a result to one that died without. */
+export class JobWatch {
+  private known: Progress = NO_PROGRESS;
+  private offset = 0;
+  private final: JobResult | undefined;
+  private readonly launchDeadline: number;
+
+  constructor(
+    readonly job: Job,
+    private readonly settings: JobSettings,
+  ) {
+    const age = Math.max(0, Date.now() - job.record.created);
+    this.launchDeadline = performance.now() + LAUNCH_GRACE_MS - age;
+  }
+
+  progress(): Progress {
+    const { events, next } = this.job.dir.events.readFrom(this.offset);
+    this.offset = next;
+    this.known = events.reduce(advance, this.known);
+    return this.known;
+  }
+
+  heartbeat(): Reply {
+    const { phase, latestLine, commit } = this.progress();
+    return { status: "progress", error: null, message: latestLine, id: this.job.record.id, phase, commit };
+  }
+
+  result(): JobResult | undefined {
+    if (this.final) return this.final;
+    // Asked first: a job that is dead by now has written all that it ever will.
+    const alive = this.isAlive();
+    this.final = this.job.dir.result.read();
+    if (!this.final && !alive) {
+      void endTree(harmlessTree(this.job.record));
+      this.conclude(interruption(this.progress()));
+    }
+    return this.final;
+  }
+
+  isBusy(): boolean {
+    const result = this.result();
+    return !result || (result.overdue === true && !this.job.dir.lateResult.exists() && this.isAlive());
+  }
+
+  /** Gives up on a job that could not be started, unless it has started after all. */
+  abandon(fault: Fault): void {
+    if (this.job.dir.launch.remove()) this.conclude(fault);
+  }
+
+  private isAlive(): boolean {
+    const { launch, owner } = this.job.dir;
+    if (launch.exists() && !owner.exists()) {
+      if (performance.now() < this.launchDeadline) return true;
+      if (launch.remove()) return false;
+    }
+    const process = owner.read()?.process;
+    return process !== undefined && isAlive(process);
+  }
+
+  private conclude(fault: Fault): void {
+    const { record, dir } = this.job;
+    const result = {
+      reply: finalReply(record, this.progress(), fault, new System(this.settings.systemRoot)),
+      ended: Date.now(),
+    };
+    this.final = result;
+    dir.launch.remove();
+    bestEffort(() => dir.writeResult(result));
+  }
+}
+
+function interruption({ phase, before }: Progress): Fault {
+  const remedy = before
+    ? "The switch may be half done, or still running. Check the host, then deploy again."
+    : "Nothing had changed yet. Deploy again.";
+  return new Fault("interrupted", `The job died in its ${phase} phase: it was killed, or the host went down.`, remedy);
+}

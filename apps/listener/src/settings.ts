@@ -1,0 +1,114 @@
+import { join } from "node:path";
+import {
+  busSettings,
+  createLog,
+  type Environment,
+  expandPath,
+  type Log,
+  readFlags,
+  refuseArguments,
+  scan,
+  toLabels,
+  type Usage,
+} from "@homelab-deploy/command-line";
+import {
+  type Address,
+  type BusSettings,
+  DEFAULT_RESPONSE_PREFIX,
+  DEFAULT_TEMPLATES,
+  isUnder,
+  type Labels,
+  responsePrefixFor,
+  subjectsOf,
+  UsageProblem,
+} from "@homelab-deploy/protocol";
+import { parseFlakeUrl, realPath } from "@homelab-deploy/rebuild";
+import { flags } from "./flags.ts";
+import type { JobSettings } from "./state/formats.ts";
+
+export interface Settings {
+  address: Address;
+  labels: Labels;
+  deploySubjects: string[];
+  discoverSubject: string;
+  responsePrefixes: string[];
+  bus: BusSettings;
+  job: JobSettings;
+  log: Log;
+}
+
+const CONNECT_TIMEOUT_MS = 10_000;
+
+export const usage: Usage = {
+  name: "hd-listener",
+  about: "Runs nixos-rebuild on this host when a NATS message asks for it, and reports back.",
+  synopsis: "--hostname NAME --tier test|prod --flake-url URL --nats-url URL --nkey-file FILE [OPTIONS]",
+  flags,
+  examples: [
+    "hd-listener --hostname ns1 --tier prod --role dns --flake-url git+https://git.example.com/lab/hosts \\",
+    "  --nats-url nats://nats.example.com --nkey-file /run/secrets/host.nkey",
+  ],
+};
+
+export function readSettings(args: string[], env: Environment): Settings {
+  const scanned = scan(args, flags);
+  refuseArguments(scanned);
+  const values = readFlags(flags, scanned, env);
+  parseFlakeUrl(values["flake-url"]);
+
+  const address = { hostname: values.hostname, tier: values.tier, role: values.role ?? null };
+  const discoverSubject = values["discover-subject"];
+  const prefix = values["response-prefix"];
+  const systemRoot = values["system-root"];
+  const settings: Settings = {
+    address,
+    labels: toLabels(values.label),
+    deploySubjects: subjectsOf(
+      values["deploy-subject"].length > 0 ? values["deploy-subject"] : DEFAULT_TEMPLATES,
+      address,
+    ),
+    discoverSubject,
+    responsePrefixes: prefix ? [prefix] : [...new Set([responsePrefixFor(discoverSubject), DEFAULT_RESPONSE_PREFIX])],
+    bus: busSettings(values, `hd-listener ${values.hostname}`, CONNECT_TIMEOUT_MS),
+    job: {
+      hostname: values.hostname,
+      flakeUrl: values["flake-url"],
+      timeoutMs: values.timeout,
+      stateDir: values["state-dir"] ?? join(systemRoot, "var/lib/homelab-deploy"),
+      systemRoot,
+      rebuildCommand: rebuildCommand(values["rebuild-command"], systemRoot, env),
+      rebuildArgs: values["rebuild-arg"],
+    },
+    log: createLog(values["log-format"], values["log-level"]),
+  };
+  checkSubjects(settings);
+  return settings;
+}
+
+function rebuildCommand(chosen: string | undefined, systemRoot: string, env: Environment): string {
+  if (chosen !== undefined) return chosen.includes("/") ? expandPath(chosen) : chosen;
+  const found = Bun.which("nixos-rebuild", { PATH: env.PATH ?? "" });
+  if (systemRoot !== "/" && found && realPath(found)?.startsWith("/nix/store/")) {
+    throw new UsageProblem(
+      `--system-root is ${systemRoot}, but the nixos-rebuild on PATH would switch this very machine.`,
+      "Pass a stand-in as --rebuild-command.",
+    );
+  }
+  return "nixos-rebuild";
+}
+
+function checkSubjects({ deploySubjects, discoverSubject, responsePrefixes }: Settings): void {
+  if (deploySubjects.length === 0) {
+    throw new UsageProblem(
+      "Every --deploy-subject needs a role, and this host has none.",
+      "Pass --role, or add a subject.",
+    );
+  }
+  if (deploySubjects.includes(discoverSubject)) {
+    throw new UsageProblem(`${discoverSubject} is both a deploy subject and the discovery subject.`, "Change one.");
+  }
+  // Otherwise a request could have a host publish to a deploy subject.
+  const exposed = [...deploySubjects, discoverSubject].find((subject) => isUnder(subject, responsePrefixes));
+  if (exposed)
+    throw new UsageProblem(`${exposed} lies under the response prefix.`, "Pass a narrower --response-prefix.");
+}

@@ -1,0 +1,59 @@
+import { mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { OUTPUT_FILE, RESULT_LINK } from "@homelab-deploy/rebuild";
+import { EventLog } from "./event-log.ts";
+import { JobRecord, JobResult, Launch, Owner, RelayState } from "./formats.ts";
+import { StoredFile } from "./stored-file.ts";
+
+/** Set aside at the start, so that a full disk still has room for the result. */
+const RESERVE_BYTES = 64 * 1024;
+
+/** One job's files: all that the job and the listeners know of each other. */
+export class JobDir {
+  readonly record: StoredFile<JobRecord>;
+  /** Whoever removes this decides whether the job runs: the job by claiming it, the listener by giving up on it. */
+  readonly launch: StoredFile<Launch>;
+  readonly owner: StoredFile<Owner>;
+  readonly events: EventLog;
+  /** What the client is told. */
+  readonly result: StoredFile<JobResult>;
+  /** How an overdue activation ended, after the client was told of the timeout. */
+  readonly lateResult: StoredFile<JobResult>;
+  readonly relay: StoredFile<RelayState>;
+
+  constructor(readonly path: string) {
+    this.record = new StoredFile(join(path, "job.json"), JobRecord, true);
+    this.launch = new StoredFile(join(path, "launch.json"), Launch);
+    this.owner = new StoredFile(join(path, "process.json"), Owner);
+    this.events = new EventLog(join(path, "events.jsonl"));
+    this.result = new StoredFile(join(path, "result.json"), JobResult, true);
+    this.lateResult = new StoredFile(join(path, "late-result.json"), JobResult, true);
+    this.relay = new StoredFile(join(path, "relay.json"), RelayState);
+  }
+
+  create(record: JobRecord, launch: Launch): void {
+    mkdirSync(this.path, { mode: 0o700 });
+    try {
+      writeFileSync(join(this.path, "reserve"), crypto.getRandomValues(new Uint8Array(RESERVE_BYTES)));
+      this.record.write(record);
+      this.launch.write(launch);
+    } catch (error) {
+      this.delete();
+      throw error;
+    }
+  }
+
+  writeResult(result: JobResult): void {
+    rmSync(join(this.path, "reserve"), { force: true });
+    (this.result.exists() ? this.lateResult : this.result).write(result);
+  }
+
+  /** Drops what only a running job needs, its garbage collector root above all. */
+  tidy(): void {
+    for (const name of [RESULT_LINK, OUTPUT_FILE, "reserve"]) rmSync(join(this.path, name), { force: true });
+  }
+
+  delete(): void {
+    rmSync(this.path, { recursive: true, force: true });
+  }
+}

@@ -1,0 +1,57 @@
+import { mkdirSync, readdirSync } from "node:fs";
+import { join } from "node:path";
+import { MAX_JOBS_KEPT } from "@homelab-deploy/protocol";
+import type { JobRecord, Launch } from "./formats.ts";
+import { JobDir } from "./job-dir.ts";
+
+export interface Job {
+  record: JobRecord;
+  dir: JobDir;
+}
+
+/** A host's recent jobs. */
+export class JobStore {
+  private readonly path: string;
+  /** The oldest first. */
+  private readonly records: JobRecord[] = [];
+
+  constructor(stateDir: string) {
+    this.path = join(stateDir, "jobs");
+    mkdirSync(this.path, { recursive: true, mode: 0o700 });
+    for (const name of readdirSync(this.path)) {
+      const dir = this.dirOf(name);
+      const record = dir.record.read();
+      if (record?.id === name) this.records.push(record);
+      // A crash came before the record was written, so nothing ran.
+      else if (!dir.record.exists()) dir.delete();
+    }
+    this.records.sort((a, b) => a.sequence - b.sequence);
+  }
+
+  /** The newest first. */
+  list(): Job[] {
+    return this.records.map((record) => this.jobOf(record)).reverse();
+  }
+
+  findLast(matches: (record: JobRecord) => boolean): Job | undefined {
+    const record = this.records.findLast(matches);
+    return record && this.jobOf(record);
+  }
+
+  create(fields: Omit<JobRecord, "sequence" | "created">, launch: Launch): Job {
+    // Making room first also helps a disk that the history itself has filled.
+    for (const old of this.records.splice(0, this.records.length + 1 - MAX_JOBS_KEPT)) this.dirOf(old.id).delete();
+    const job = this.jobOf({ ...fields, sequence: (this.records.at(-1)?.sequence ?? 0) + 1, created: Date.now() });
+    job.dir.create(job.record, launch);
+    this.records.push(job.record);
+    return job;
+  }
+
+  private jobOf(record: JobRecord): Job {
+    return { record, dir: this.dirOf(record.id) };
+  }
+
+  private dirOf(id: string): JobDir {
+    return new JobDir(join(this.path, id));
+  }
+}

@@ -1,0 +1,51 @@
+const MAX_LINES = 14;
+const ERROR_WITH_TEXT = /^\s*error: \S/;
+/** Errors that only report that an earlier one happened. */
+const CONSEQUENCE = /dependencies of derivation|dependenc(y|ies) failed|returned non-zero exit status/;
+const NOISE = /^\s*(\(use '--show-trace'|\(stack trace truncated|Command '.*' returned non-zero|\d*\|[\s^]*$)/;
+
+const HINTS: [RegExp, string][] = [
+  [
+    /does not provide attribute.*nixosConfigurations/,
+    "The flake has no nixosConfigurations entry for this hostname at that commit.",
+  ],
+  [/No space left on device/, "Free some disk space on the host (/boot too), for example with nix-collect-garbage."],
+  [/signal 9|SIGKILL/, "The host may have run out of memory."],
+  [
+    /Could not acquire lock|nixos-rebuild-switch-to-configuration.* (was already loaded|already exists)/,
+    "Someone else is switching this host. Deploy again when they are done.",
+  ],
+  [
+    /Pre-switch checks failed|init that is incompatible/,
+    "This change cannot be made on a running system: deploy with --action boot, then reboot.",
+  ],
+];
+
+/** The few lines of a failed build that say why, without Nix's trace. */
+export function explainBuild(output: string[]): string[] {
+  const lines = output.filter((line) => !NOISE.test(line));
+  const isCause = (line: string, index: number): boolean =>
+    ERROR_WITH_TEXT.test(line) &&
+    !CONSEQUENCE.test(`${line}${/^\s/.test(lines[index + 1] ?? "") ? lines[index + 1] : ""}`);
+  // A builder may print "error:" and go on, but Nix's own verdict comes last.
+  const start = lines.findLastIndex(isCause);
+  if (start < 0) return explainActivation(output);
+  const length = lines.slice(start + 1).findIndex((line) => !/^\s/.test(line) || /^\s*… /.test(line));
+  const block = lines.slice(start, length < 0 ? undefined : start + 1 + length);
+  // Without the builder's last words in the block, they stand just above it.
+  const quotesLog = !/builder (for .*)?failed/.test(block.join("\n")) || block.some((line) => /^\s*> /.test(line));
+  const context = quotesLog ? [] : lines.slice(Math.max(0, start - 5), start);
+  return [...context, ...fit(block).map((line) => line.replace(/^ {7}(?=error: )/, "").replace(/^ {7}/, "  "))];
+}
+
+export function explainActivation(output: string[]): string[] {
+  return output.filter((line) => !NOISE.test(line)).slice(-10);
+}
+
+export function hintFor(text: string): string | undefined {
+  return HINTS.find(([pattern]) => pattern.test(text))?.[1];
+}
+
+function fit(lines: string[]): string[] {
+  return lines.length <= MAX_LINES ? lines : [...lines.slice(0, 3), "  …", ...lines.slice(4 - MAX_LINES)];
+}

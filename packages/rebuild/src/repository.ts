@@ -1,0 +1,125 @@
+import { rmSync } from "node:fs";
+import { cleanText, Fault, formatDuration, quote, shortCommit } from "@homelab-deploy/protocol";
+import { describeRemote, type FlakeUrl, type Pin } from "./flake-url.ts";
+import { bestRef, findNamed, looksLikeHash, noSuchRevision, parseRefs, type Refs } from "./refs.ts";
+import { type Captured, capture, type Environment } from "./run.ts";
+
+/** Listing refs is quick wherever the repository is reachable at all. */
+const LIST_DEADLINE_MS = 60_000;
+const NO_PROMPTS = { GIT_TERMINAL_PROMPT: "0", GCM_INTERACTIVE: "never", SSH_ASKPASS_REQUIRE: "never", LC_ALL: "C" };
+const DENIED = /Username|Password|Authentication|denied|not found|\b40[134]\b/i;
+
+export interface RepositorySettings {
+  flake: FlakeUrl;
+  mirrorDir: string;
+  env: Environment;
+  timeoutMs: number;
+  signal?: AbortSignal;
+  tree?: string;
+}
+
+/** The flake's git repository, with a local mirror for the questions that a remote cannot answer. */
+export class Repository {
+  private readonly name: string;
+
+  constructor(private readonly settings: RepositorySettings) {
+    this.name = describeRemote(settings.flake);
+  }
+
+  /** The one commit that a revision means right now. */
+  async resolve(revision: string): Promise<Pin> {
+    const refs = await this.listRefs();
+    const pin =
+      findNamed(refs, revision) ?? (looksLikeHash(revision) && (await this.findHash(refs, revision.toLowerCase())));
+    if (!pin) throw noSuchRevision(refs, revision, this.name);
+    return pin;
+  }
+
+  async listRefs(): Promise<Refs> {
+    const args = ["ls-remote", "--symref", "--", this.settings.flake.remote, "HEAD", "refs/heads/*", "refs/tags/*"];
+    const listing = await this.git(args, Math.min(LIST_DEADLINE_MS, this.settings.timeoutMs));
+    if (listing.code !== 0) throw this.unreachable(listing.stderr);
+    return parseRefs(listing.stdout);
+  }
+
+  private async findHash(refs: Refs, hash: string): Promise<Pin | undefined> {
+    const tips = [...refs.commits].filter(([, commit]) => commit === hash).map(([ref]) => ref);
+    const tip = bestRef(tips, refs);
+    if (tip) return { commit: hash, ref: tip };
+
+    await this.updateMirror();
+    const pins = new Map<string, Pin>();
+    for (const object of await this.ask("rev-parse", `--disambiguate=${hash}`)) {
+      const [commit] = await this.ask("rev-parse", "--verify", "--quiet", `${object}^{commit}`);
+      // The mirror still holds commits that a force push or a deleted branch has dropped.
+      const ref =
+        commit && bestRef(await this.ask("for-each-ref", "--format=%(refname)", `--contains=${commit}`), refs);
+      if (commit && ref) pins.set(commit, { commit, ref });
+    }
+    if (pins.size > 1) {
+      const candidates = [...pins.keys()].map(shortCommit).join(", ");
+      throw new Fault(
+        "invalid_revision",
+        `${quote(hash)} is ambiguous: it starts ${candidates}.`,
+        "Give more of the hash.",
+      );
+    }
+    return [...pins.values()][0];
+  }
+
+  private async updateMirror(): Promise<void> {
+    if ((await this.fetch()).code === 0) return;
+    // A killed fetch leaves locks or damage behind, and the mirror is only a cache.
+    rmSync(this.settings.mirrorDir, { recursive: true, force: true });
+    const again = await this.fetch();
+    if (again.code !== 0) throw this.unreachable(again.stderr);
+  }
+
+  private async fetch(): Promise<Captured> {
+    const { mirrorDir, flake } = this.settings;
+    await this.git(["init", "--quiet", "--bare", "--template=", mirrorDir]);
+    // The URL is given each time, so that its credentials are not stored.
+    const options = ["--quiet", "--prune", "--no-write-fetch-head", "--no-recurse-submodules"];
+    const refspecs = ["+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*"];
+    return this.git([
+      `--git-dir=${mirrorDir}`,
+      "-c",
+      "gc.autoDetach=false",
+      "fetch",
+      ...options,
+      "--",
+      flake.remote,
+      ...refspecs,
+    ]);
+  }
+
+  private async ask(...args: string[]): Promise<string[]> {
+    const { stdout } = await this.git([`--git-dir=${this.settings.mirrorDir}`, ...args]);
+    return stdout.split("\n").filter(Boolean);
+  }
+
+  private async git(args: string[], deadlineMs: number = this.settings.timeoutMs): Promise<Captured> {
+    const { env, signal, tree } = this.settings;
+    const deadline = AbortSignal.timeout(deadlineMs);
+    const both = signal ? AbortSignal.any([signal, deadline]) : deadline;
+    try {
+      return await capture({ argv: ["git", ...args], env: { ...env, ...NO_PROMPTS }, cwd: "/", signal: both, tree });
+    } catch (error) {
+      throw error === deadline.reason
+        ? this.unreachable(`git gave no answer within ${formatDuration(deadlineMs)}.`)
+        : error;
+    }
+  }
+
+  private unreachable(stderr: string): Fault {
+    const said = cleanText(stderr).split("\n").filter(Boolean).slice(0, 4).join("\n");
+    let remedy = "Check --flake-url, and that the host can reach the git server.";
+    if (this.settings.flake.remote.startsWith("ssh:")) {
+      remedy = "Check --flake-url, and that root on the host has an SSH key for the server and knows its host key.";
+    } else if (this.settings.flake.remote.startsWith("http") && DENIED.test(stderr)) {
+      remedy =
+        "If it is private: git does not read Nix's access-tokens or netrc-file. Give root a ~/.netrc or a git credential helper too.";
+    }
+    return new Fault("repository_unreachable", `Cannot reach the repository ${this.name}:\n${said}`, remedy);
+  }
+}
