@@ -1,0 +1,57 @@
+import { clientFlags, EXIT, fleetSettings, refuseArguments, toLabels } from "@homelab-deploy/command-line";
+import { Fleet, type HostEntry } from "@homelab-deploy/fleet";
+import { hasLabels } from "@homelab-deploy/protocol";
+import { type Command, defineCommand, jsonFlag } from "../command.ts";
+import { printJson } from "../render/json.ts";
+import { printProblem, printWarnings } from "../render/messages.ts";
+import { formatTable } from "../render/table.ts";
+import { selectionFlags } from "../targets.ts";
+
+const { tier, role, label } = selectionFlags;
+
+export const hosts: Command = defineCommand({
+  about: "Lists the hosts that answer and those that should, and remembers them.",
+  synopsis: "[OPTIONS]",
+  flags: { tier, role, label, ...jsonFlag, ...clientFlags },
+  examples: ["hd-deploy hosts", "hd-deploy hosts --tier prod --json"],
+  async run(values, context) {
+    refuseArguments(context);
+    const labels = toLabels(values.label);
+    const settings = fleetSettings("hd-deploy", values, context.config, context.env);
+    const all = await Fleet.use(settings, printWarnings, context.signal, (fleet) => fleet.hosts());
+    const listed = all.filter(
+      (host) =>
+        (values.tier ?? host.tier) === host.tier &&
+        (values.role ?? host.role) === host.role &&
+        hasLabels(host.labels, labels),
+    );
+
+    const missing = listed.filter((host) => !host.announcement).map((host) => host.hostname);
+    const problems = listed.flatMap((host) => host.conflict ?? []);
+    if (all.length === 0) {
+      problems.push(
+        `No host answers on ${settings.discoverSubject}.\nCheck that the listeners run, and use this server and subject.`,
+      );
+    } else if (listed.length === 0) problems.push("No host has that tier, role and those labels.");
+    const ok = missing.length + problems.length === 0;
+
+    if (values.json)
+      printJson({
+        ok,
+        hosts: listed.flatMap((host) => host.announcement ?? []),
+        missing,
+        error: problems.join("\n") || undefined,
+      });
+    else if (listed.length > 0)
+      console.log(formatTable(["HOST", "TIER", "ROLE", "STATE", "VERSION", "LABELS", "SUBJECTS"], listed.map(toRow)));
+    for (const problem of problems) printProblem(problem);
+    return ok ? EXIT.ok : EXIT.failed;
+  },
+});
+
+function toRow({ hostname, tier, role, labels, subjects, announcement, conflict }: HostEntry): string[] {
+  let state = announcement?.busy ? "busy" : "online";
+  if (conflict || !announcement) state = conflict ? "conflict" : "missing";
+  const pairs = Object.entries(labels).map(([key, value]) => `${key}=${value}`);
+  return [hostname, tier, role ?? "", state, announcement?.version ?? "", pairs.join(","), subjects.join(" ")];
+}

@@ -1,0 +1,83 @@
+import {
+  answerHelp,
+  type Config,
+  type Environment,
+  EXIT,
+  type Flags,
+  firstPositional,
+  loadConfig,
+  refuseUnknownSettings,
+  renderHelp,
+  scan,
+  stopSignal,
+  toggle,
+  type Usage,
+} from "@homelab-deploy/command-line";
+import { cleanText, didYouMean, messageOf, quote, UsageProblem } from "@homelab-deploy/protocol";
+import { deploy } from "./commands/deploy.ts";
+import { commands } from "./commands/index.ts";
+import { printJson } from "./render/json.ts";
+import { readAliases } from "./targets.ts";
+
+const allFlags: Flags = Object.assign({}, ...Object.values(commands).map((command) => command.flags));
+const helpFlags: Flags = { help: toggle("", { short: "h" }), version: toggle("") };
+
+const usage: Usage = {
+  name: "hd-deploy",
+  about: "Deploys NixOS hosts over NATS. With a subject or an alias in place of a command, it deploys there.",
+  synopsis: "COMMAND|SUBJECT|ALIAS [OPTIONS]",
+  flags: {},
+  commands,
+  examples: ["hd-deploy hosts", "hd-deploy deploy.test.all --branch some/branch", "hd-deploy deploy ns1 --action boot"],
+};
+
+/** Finds the command that the arguments mean, and runs it. */
+export async function dispatch(args: string[], env: Environment): Promise<number> {
+  const signal = stopSignal();
+  try {
+    return await runCommand(args, env, signal);
+  } catch (cause) {
+    const error = signal.aborted ? "Interrupted." : cleanText(messageOf(cause));
+    if (wantsJson(args, env)) printJson({ ok: false, hosts: [], missing: [], error });
+    if (signal.aborted) return EXIT.interrupted;
+    throw cause;
+  }
+}
+
+async function runCommand(args: string[], env: Environment, signal: AbortSignal): Promise<number> {
+  const at = firstPositional(args, { ...allFlags, ...helpFlags });
+  const word = at === undefined ? undefined : args[at];
+  if (at === undefined || word === undefined) {
+    if (await answerHelp(args, usage)) return EXIT.ok;
+    if (args.length === 0) console.error(`${await renderHelp(usage)}\n`);
+    throw new UsageProblem("No command or target is named.", "hd-deploy --help lists the commands.");
+  }
+  if (word === "help") return runCommand([...args.toSpliced(at, 1), "--help"], env, signal);
+
+  const named = Object.hasOwn(commands, word) ? commands[word] : undefined;
+  const command = named ?? deploy;
+  const rest = named ? args.toSpliced(at, 1) : args;
+  if (await answerHelp(rest, { ...command, name: `hd-deploy ${named ? word : "deploy"}` })) return EXIT.ok;
+
+  const scanned = scan(rest, named?.flags ?? allFlags);
+  const config = loadConfig(scanned, env);
+  refuseUnknownSettings(config, allFlags);
+  if (!named) checkShortForm(word, config, env);
+  return command.run(scan(rest, command.flags), { positionals: scanned.positionals, config, env, signal });
+}
+
+/** A bare hostname is no short form: a misspelt command must never deploy. */
+function checkShortForm(word: string, config: Config, env: Environment): void {
+  const aliases = readAliases(config, env);
+  if (word.includes(".") || aliases.get(word)) return;
+  const guess = didYouMean(word, [...Object.keys(commands), ...aliases.names]);
+  throw new UsageProblem(
+    `${quote(word)} is no command, subject or alias.${guess}`,
+    "To deploy a host by name, write: hd-deploy deploy HOST",
+  );
+}
+
+/** Read loosely, because this is also asked when the arguments are wrong. */
+function wantsJson(args: string[], env: Environment): boolean {
+  return args.includes("--json") || /^(1|true|yes|on)$/i.test(env.HOMELAB_DEPLOY_JSON ?? "");
+}

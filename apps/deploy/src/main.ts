@@ -1,0 +1,4 @@
+import { runProgram } from "@homelab-deploy/command-line";
+import { dispatch } from "./dispatch.ts";
+
+await runProgram((args) => dispatch(args, process.env));

@@ -1,0 +1,51 @@
+import { byName } from "@homelab-deploy/fleet";
+import { formatDuration } from "@homelab-deploy/protocol";
+import { type Colour, clip, paint } from "./style.ts";
+
+/** In the order in which they deserve a line when there is no room for all. */
+const STATES = ["failed", "missing", "working", "waiting", "done"] as const;
+type State = (typeof STATES)[number];
+
+export interface Row {
+  hostname: string;
+  state: State;
+  phase: string;
+  detail: string;
+  tookMs?: number | undefined;
+}
+
+const SPINNER = "⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏";
+const MARKS: Record<State, [string, Colour]> = {
+  failed: ["✖", "red"],
+  missing: ["?", "yellow"],
+  working: ["", "cyan"],
+  waiting: ["·", "dim"],
+  done: ["✔", "green"],
+};
+
+/** The lines of the live view. They always fit the terminal, or redrawing would leave debris. */
+export function renderFrame(rows: Row[], elapsedMs: number, size: { columns: number; rows: number }): string[] {
+  const room = Math.max(2, size.rows - 2);
+  const ranked =
+    rows.length <= room ? rows : rows.toSorted((a, b) => STATES.indexOf(a.state) - STATES.indexOf(b.state));
+  const folded = rows.length <= room ? [] : ranked.slice(room - 1);
+  const shown = ranked.slice(0, rows.length - folded.length).sort((a, b) => byName(a.hostname, b.hostname));
+  const nameWidth = Math.min(Math.floor(size.columns / 3), Math.max(0, ...shown.map((row) => row.hostname.length)));
+
+  const lines = shown.map((row) => {
+    const [mark, colour] = MARKS[row.state];
+    const time = formatDuration(Math.floor((row.tookMs ?? elapsedMs) / 1000) * 1000);
+    const name = clip(row.hostname, nameWidth).padEnd(nameWidth);
+    const facts = clip(`${name}  ${row.phase.padEnd(9)} ${time.padStart(6)}  `, size.columns - 3);
+    const detail = clip(row.detail.trim(), size.columns - 3 - facts.length);
+    return `${paint(colour, mark || SPINNER.charAt(Math.floor(elapsedMs / 100) % SPINNER.length))} ${facts}${paint("dim", detail)}`;
+  });
+  if (folded.length === 0) return lines;
+  const counts = STATES.map((state) => [folded.filter((row) => row.state === state).length, state]).filter(
+    ([count]) => count,
+  );
+  return [
+    ...lines,
+    paint("dim", clip(`… ${folded.length} more: ${counts.map((pair) => pair.join(" ")).join(", ")}`, size.columns - 1)),
+  ];
+}

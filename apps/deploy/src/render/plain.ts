@@ -1,0 +1,37 @@
+import type { FleetEvent } from "@homelab-deploy/fleet";
+import { isFinal, type Response } from "@homelab-deploy/protocol";
+import { printWarnings } from "./messages.ts";
+import type { View } from "./view.ts";
+
+/** A host's lines of output. The bar keeps them apart from our own words. */
+export function formatOutput({ hostname, lines = [] }: Response): string[] {
+  return lines.map((line) => `${hostname} | ${line}`);
+}
+
+/** One line per change, for pipes and CI logs. */
+export class PlainView implements View {
+  private readonly phases = new Map<string, string>();
+
+  constructor(private readonly stream: NodeJS.WriteStream) {}
+
+  show(event: FleetEvent): void {
+    printWarnings(event);
+    if (event.type === "missing") this.print([`${event.hostname}: ${event.reason}`]);
+    if (event.type === "response") this.print([...this.describe(event.response), ...formatOutput(event.response)]);
+  }
+
+  close(): void {}
+
+  private describe(response: Response): string[] {
+    const { hostname, status, error, phase, message } = response;
+    if (isFinal(response)) return [`${hostname}: ${status}${error ? ` (${error})` : ""}`];
+    if (status === "started") return [`${hostname}: started: ${message.split("\n")[0]}`];
+    if (!phase || this.phases.get(hostname) === phase) return [];
+    this.phases.set(hostname, phase);
+    return [`${hostname}: ${phase}`];
+  }
+
+  private print(lines: string[]): void {
+    if (lines.length > 0) this.stream.write(`${lines.join("\n")}\n`);
+  }
+}

@@ -1,0 +1,53 @@
+import { factsOfResult, type Report, summarise } from "@homelab-deploy/fleet";
+import { formatDuration, succeeded } from "@homelab-deploy/protocol";
+import { type Colour, isTerminal, paint, wrap } from "./style.ts";
+
+/** Each host's result, then the count. */
+export function formatSummary(report: Report, elapsedMs: number): string {
+  const names = [...[...report.hosts, ...report.missing].map((host) => host.hostname), ...report.running];
+  const nameWidth = Math.min(24, Math.max(0, ...names.map((name) => name.length)));
+  const columns = (isTerminal(process.stdout) && process.stdout.columns) || Infinity;
+  const indent = columns - nameWidth < 60 ? 4 : nameWidth + 4;
+
+  // What a host says is always indented, so that it cannot pass for another host's line.
+  const entry = (mark: string, colour: Colour, hostname: string, text: string): string => {
+    const [first, ...rest] = text.split("\n");
+    const [head, ...overflow] = wrap(first ?? "", Math.max(10, columns - nameWidth - 4));
+    const tail = [...(overflow.length > 0 ? [overflow.join(" ")] : []), ...rest].flatMap((line) =>
+      wrap(line, Math.max(10, columns - indent)),
+    );
+    return [
+      `${paint(colour, mark)} ${paint("bold", hostname.padEnd(nameWidth))}  ${head}`,
+      ...tail.map((line) => " ".repeat(indent) + line),
+    ].join("\n");
+  };
+
+  // Hosts that fail alike are explained once.
+  const explained = new Map<string, string>();
+  const results = report.hosts.map((host) => {
+    const { hostname, error, status, message } = host;
+    const facts = factsOfResult(host).join(", ");
+    if (succeeded(host))
+      return entry(
+        "✔",
+        "green",
+        hostname,
+        message.replace(/\n|$/, (end) => `${facts && ` (${facts})`}${end}`),
+      );
+    const twin = explained.get(message);
+    if (!twin) explained.set(message, hostname);
+    return entry(
+      "✖",
+      "red",
+      hostname,
+      `${error ?? status}${facts && ` (${facts})`}${twin ? `, like ${twin}` : `\n${message}`}`,
+    );
+  });
+  return [
+    ...results,
+    ...report.missing.map(({ hostname, reason }) => entry("?", "yellow", hostname, `missing: ${reason}`)),
+    ...report.running.map((hostname) => entry("…", "cyan", hostname, "still running")),
+    "",
+    paint(report.ok ? "green" : "red", `${summarise(report)} in ${formatDuration(elapsedMs)}`),
+  ].join("\n");
+}

@@ -1,0 +1,13 @@
+import { clip, isTerminal, paint } from "./style.ts";
+
+/** Aligned columns. On a terminal, rows are cut to its width. */
+export function formatTable(header: string[], rows: string[][]): string {
+  const cells = [header, ...rows.map((row) => row.map((cell) => cell || "-"))];
+  const widths = header.map((_, column) => Math.max(...cells.map((row) => Bun.stringWidth(row[column] ?? ""))));
+  const limit = isTerminal(process.stdout) ? process.stdout.columns || Infinity : Infinity;
+  const lines = cells.map((row) => {
+    const padded = row.map((cell, column) => cell + " ".repeat((widths[column] ?? 0) - Bun.stringWidth(cell)));
+    return clip(padded.join("  ").trimEnd(), limit);
+  });
+  return lines.map((line, index) => (index === 0 ? paint("bold", line) : line)).join("\n");
+}

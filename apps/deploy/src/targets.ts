@@ -1,0 +1,65 @@
+import {
+  aliasKey,
+  type Config,
+  type Environment,
+  Label,
+  optional,
+  parseValue,
+  repeated,
+  toggle,
+  toLabels,
+  type Values,
+} from "@homelab-deploy/command-line";
+import { checkSelection, type Selection } from "@homelab-deploy/fleet";
+import { Name, Subject, Tier, UsageProblem } from "@homelab-deploy/protocol";
+import * as v from "valibot";
+import type { Context } from "./command.ts";
+
+const ALIAS_VARIABLE = /^HOMELAB_DEPLOY_ALIAS_(.+)$/i;
+const Glob = v.pipe(v.string(), v.regex(/^[\w*?[\]{},!-]{1,200}$/, "must be a hostname, or a glob such as 'web*'."));
+
+export const selectionFlags = {
+  tier: optional(Tier, { hint: "test|prod", about: "Only hosts of this tier" }),
+  all: toggle("Every host of --tier", { typedOnly: true }),
+  role: optional(Name, { hint: "ROLE", about: "Only hosts with this role" }),
+  label: repeated(Label, { hint: "KEY=VALUE", about: "Only hosts with this label" }),
+};
+
+export interface Aliases {
+  names: string[];
+  get(name: string): string[] | undefined;
+}
+
+export function readAliases(config: Config, env: Environment): Aliases {
+  const aliases = new Map(config.aliases);
+  for (const [variable, value] of Object.entries(env)) {
+    const name = ALIAS_VARIABLE.exec(variable)?.[1];
+    if (name && value?.trim()) aliases.set(aliasKey(name), value.trim().split(/\s+/));
+  }
+  return { names: [...aliases.keys()], get: (name) => aliases.get(aliasKey(name)) };
+}
+
+/** A target with a dot is a subject. Without one it is an alias, else a hostname or glob. */
+export function readSelection(values: Values<typeof selectionFlags>, { positionals, config, env }: Context): Selection {
+  const aliases = readAliases(config, env);
+  const selection: Selection = {
+    subjects: [],
+    patterns: [],
+    tier: values.tier,
+    all: values.all,
+    role: values.role,
+    labels: toLabels(values.label),
+  };
+  for (const word of positionals) {
+    const alias = aliases.get(word);
+    if (alias?.length === 0)
+      throw new UsageProblem(`The alias ${word} is empty.`, `Give it a target in ${config.file}.`);
+    const source = alias ? `The alias ${word}` : "The target";
+    for (const target of alias ?? [word]) {
+      if (target.includes(".")) selection.subjects.push(parseValue(Subject, target, source));
+      else selection.patterns.push(parseValue(/[*?[{]/.test(target) ? Glob : Name, target, source));
+    }
+  }
+  checkSelection(selection);
+  return selection;
+}

@@ -1,0 +1,75 @@
+import {
+  AnyText,
+  clientFlags,
+  createLog,
+  type Environment,
+  fleetSettings,
+  type Log,
+  loadConfig,
+  logFlags,
+  optional,
+  readFlags,
+  refuseArguments,
+  scan,
+  toggle,
+  type Usage,
+  withDefault,
+} from "@homelab-deploy/command-line";
+import { choice, type FleetSettings, Revision, UsageProblem } from "@homelab-deploy/protocol";
+
+export interface Settings {
+  /** With the key that may reach the test tier. */
+  fleet: FleetSettings;
+  /** With the admin's key, where that is enabled. */
+  admin: FleetSettings | undefined;
+  defaultBranch: string;
+  log: Log;
+}
+
+export const flags = {
+  ...clientFlags,
+  // The config file is the admin's, and so is the key that it names.
+  "nkey-file": {
+    ...clientFlags["nkey-file"],
+    about: "The assistant's key. Never taken from the config file",
+    notFromFile: true,
+  },
+  "enable-admin": { ...toggle("Offer the tools that can reach prod"), notFromFile: true },
+  "admin-nkey-file": {
+    ...optional(AnyText, { hint: "FILE", about: "The key for those tools", path: true }),
+    notFromFile: true,
+  },
+  branch: withDefault(Revision, "master", { hint: "REVISION", about: "What a call without a branch deploys" }),
+  transport: withDefault(choice(["stdio"]), "stdio", { hint: "stdio", about: "How the assistant connects" }),
+  ...logFlags,
+};
+
+export const usage: Usage = {
+  name: "hd-mcp",
+  about: "An MCP server that lets an AI assistant deploy to test hosts.",
+  synopsis: "--nats-url URL --nkey-file FILE [OPTIONS]",
+  flags,
+  examples: [
+    "hd-mcp --nats-url nats://nats.example.com --nkey-file keys/mcp.nkey",
+    "hd-mcp --nats-url nats://nats.example.com --nkey-file keys/mcp.nkey --enable-admin --admin-nkey-file keys/admin.nkey",
+  ],
+};
+
+export function readSettings(args: string[], env: Environment): Settings {
+  const scanned = scan(args, flags);
+  refuseArguments(scanned);
+  const config = loadConfig(scanned, env);
+  const values = readFlags(flags, scanned, env, config);
+  const fleet = fleetSettings("hd-mcp", values, config, env);
+  const adminKey = values["enable-admin"] ? values["admin-nkey-file"] : undefined;
+  if (values["enable-admin"] && adminKey === undefined) {
+    throw new UsageProblem("--enable-admin needs the admin's key.", "Add --admin-nkey-file FILE.");
+  }
+  return {
+    fleet,
+    admin:
+      adminKey === undefined ? undefined : { ...fleet, bus: { ...fleet.bus, keyFile: adminKey, name: "hd-mcp admin" } },
+    defaultBranch: values.branch,
+    log: createLog(values["log-format"], values["log-level"]),
+  };
+}

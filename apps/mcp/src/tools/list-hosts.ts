@@ -1,0 +1,42 @@
+import { Fleet, type HostEntry } from "@homelab-deploy/fleet";
+import { plural, Tier } from "@homelab-deploy/protocol";
+import * as v from "valibot";
+import { QUOTE_NOTE, quoteHost, toolResult } from "../results.ts";
+import type { Settings } from "../settings.ts";
+import { defineTool, described, type Tool } from "../tool.ts";
+
+export function listHostsTool({ fleet: settings }: Settings): Tool {
+  return defineTool({
+    name: "list_hosts",
+    title: "List hosts",
+    description:
+      "Lists the NixOS hosts that answer now, with tier, role and labels, and names the known ones that do not.",
+    annotations: { readOnlyHint: true, openWorldHint: false },
+    parameters: { tier: v.optional(described(Tier, "Only this tier")) },
+    async run({ tier }, { observer, signal }) {
+      const all = await Fleet.use(settings, observer, signal, (fleet) => fleet.hosts());
+      const listed = all.filter((host) => (tier ?? host.tier) === host.tier);
+      const hosts = listed
+        .flatMap((host) => host.announcement ?? [])
+        .map((host) => ({ ...host, features: undefined, deadline_ms: undefined }));
+      const missing = listed.filter((host) => !host.announcement).map((host) => host.hostname);
+      const ok = listed.every((host) => !host.conflict);
+      const lines = [`${plural(hosts.length, "host")} answered.`, ...listed.flatMap(describe)];
+      return toolResult(ok, lines.some((line) => line.startsWith(">")) ? [...lines, QUOTE_NOTE] : lines, {
+        ok,
+        hosts,
+        missing,
+      });
+    },
+  });
+}
+
+function describe({ hostname, tier, role, labels, announcement, conflict }: HostEntry): string[] {
+  const facts = [`tier ${tier}`, role && `role ${role}`, announcement?.busy && "busy", !announcement && "missing"];
+  const pairs = Object.entries(labels).map(([key, value]) => `${key}=${value}`);
+  return [
+    `${hostname}: ${facts.filter(Boolean).join(", ")}`,
+    ...(conflict ? [conflict] : []),
+    ...quoteHost(pairs.join(" ")),
+  ];
+}

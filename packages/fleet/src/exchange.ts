@@ -1,0 +1,217 @@
+import type { Bus, BusEvent, Delivery } from "@homelab-deploy/bus";
+import {
+  type Announcement,
+  BusProblem,
+  type FleetSettings,
+  HEARTBEAT_MS,
+  Problem,
+  parseResponse,
+  type ResultRequest,
+  type Unaddressed,
+} from "@homelab-deploy/protocol";
+import type { Discovery } from "./discovery.ts";
+import { deniedProblem, newInbox } from "./inbox.ts";
+import { reasonToGiveUp, sendsHeartbeats } from "./patience.ts";
+import type { Observer, Report } from "./report.ts";
+import type { Route } from "./routes.ts";
+import { Tally } from "./tally.ts";
+
+const TICK_MS = 50;
+/** A host that has missed a heartbeat is asked for its result, in case that was lost. */
+const ASK_AFTER_MS = HEARTBEAT_MS + 1000;
+const ASK_EVERY_MS = 2000;
+/** Keeps a question for results within the size of a request. */
+const MAX_NAMES_ASKED = 100;
+
+export interface Surroundings {
+  bus: Bus;
+  settings: FleetSettings;
+  discovery: Discovery;
+  observer: Observer;
+}
+
+/** Each route has its own reply subjects, so that a host can only speak for those that share a subject with it. */
+interface Channel extends Route {
+  inbox: string;
+  resultInbox?: string;
+}
+
+/** One request on its way: sent on each route, and followed until every host is final or missing. */
+export class Exchange {
+  private readonly tally: Tally;
+  private readonly channels: Channel[];
+  private readonly cleanups: (() => void)[] = [];
+  private readonly done = Promise.withResolvers<void>();
+  /** Shared subjects on which a stranger may yet answer. */
+  private readonly unheard = new Set<Channel>();
+  private readonly sentAt = performance.now();
+  private readonly id: string | undefined;
+  private askedAt = 0;
+  private problem: Error | undefined;
+
+  constructor(
+    private readonly around: Surroundings,
+    routes: Route[],
+    private readonly request: Unaddressed,
+  ) {
+    this.tally = new Tally(around.observer);
+    this.channels = routes.map((route) => ({ ...route, inbox: newInbox(around.bus, around.settings) }));
+    this.id = ("id" in request && request.id) || undefined;
+  }
+
+  async run(signal?: AbortSignal): Promise<Report> {
+    const { bus, discovery } = this.around;
+    const abort = (): void => this.done.resolve();
+    signal?.throwIfAborted();
+    const timer = setInterval(() => this.tick(), TICK_MS);
+    signal?.addEventListener("abort", abort);
+    discovery.onAnswer = (host) => this.onAnnouncement(host);
+    this.cleanups.push(bus.observe((event) => this.onBusEvent(event)));
+    try {
+      this.send();
+      await this.done.promise;
+    } finally {
+      clearInterval(timer);
+      signal?.removeEventListener("abort", abort);
+      discovery.onAnswer = () => {};
+      for (const cleanup of this.cleanups) cleanup();
+    }
+    if (!bus.connected && this.tally.report(this.id, undefined).missing.length > 0) {
+      this.problem ??= new BusProblem(
+        "The connection to NATS was lost and did not come back.",
+        "The hosts carry on with their jobs.",
+      );
+    }
+    return this.tally.report(this.id, this.problem);
+  }
+
+  private send(): void {
+    const { bus } = this.around;
+    this.tally.expect(
+      this.channels.flatMap((channel) => [...channel.hostnames]),
+      this.sentAt,
+    );
+    for (const channel of this.channels) {
+      if (channel.hostnames.size === 0) this.unheard.add(channel);
+      this.cleanups.push(bus.subscribe(channel.inbox, (delivery) => this.onDelivery(channel, delivery)));
+      const addressed = { ...this.request, reply_to: channel.inbox };
+      if (!bus.request(channel.subject, addressed)) {
+        throw new BusProblem("The connection to NATS was lost before the request went out.", "Try again.");
+      }
+    }
+  }
+
+  private onDelivery(channel: Channel, { subject, bytes, nobodyListens }: Delivery): void {
+    const response = parseResponse(bytes);
+    if (nobodyListens) this.closeChannel(channel, `is not listening on ${channel.subject}`);
+    // A base listener rejects the question for a result, which says nothing about its job.
+    else if (response && (subject === channel.inbox || response.error !== "invalid_action")) {
+      if (this.mayAnswer(channel, response.hostname)) {
+        channel.hostnames.add(response.hostname);
+        this.unheard.delete(channel);
+        this.tally.hear(response, performance.now());
+      }
+    }
+    this.endIfDone();
+  }
+
+  private mayAnswer(channel: Channel, hostname: string): boolean {
+    if (channel.hostnames.has(hostname)) return true;
+    return channel.shared && !this.channels.some((other) => other.hostnames.has(hostname));
+  }
+
+  private onAnnouncement({ hostname, deploy_subjects }: Announcement): void {
+    for (const channel of this.channels) {
+      if (!deploy_subjects.includes(channel.subject) || !this.mayAnswer(channel, hostname)) continue;
+      channel.hostnames.add(hostname);
+      this.tally.expect([hostname], performance.now());
+    }
+    if (
+      this.around.discovery.contested.has(hostname) &&
+      this.channels.some((channel) => channel.hostnames.has(hostname))
+    ) {
+      this.problem ??= contestedProblem(hostname);
+    }
+  }
+
+  private onBusEvent(event: BusEvent): void {
+    const { bus, observer } = this.around;
+    if (event.type === "disconnected")
+      observer({ type: "warning", message: `Lost the connection to NATS (${event.reason}); reconnecting.` });
+    if (event.type === "connected") this.askForResults(0);
+    if (event.type !== "denied") return;
+    for (const channel of this.channels.filter(({ subject, inbox }) => [subject, inbox].includes(event.subject))) {
+      this.problem ??= deniedProblem(bus, event);
+      this.closeChannel(channel, `was not reached: NATS denies this key ${channel.subject}`);
+    }
+    this.endIfDone();
+  }
+
+  private closeChannel(channel: Channel, reason: string): void {
+    for (const hostname of channel.hostnames) this.tally.giveUp(hostname, reason);
+    if (!this.unheard.delete(channel) || channel.hostnames.size > 0) return;
+    this.problem ??= new Problem(
+      `Nobody is listening on ${channel.subject}.`,
+      "hd-deploy hosts lists the hosts that are, and their subjects.",
+    );
+  }
+
+  private tick(): void {
+    const { settings, discovery } = this.around;
+    const now = performance.now();
+    // Half the wait, because discovery has already given them a whole one.
+    const clock = {
+      now,
+      sentAt: this.sentAt,
+      firstAnswerMs: settings.discoverTimeoutMs / 2,
+      silenceMs: settings.silenceMs,
+    };
+    for (const standing of this.tally.pending) {
+      const reason = reasonToGiveUp(standing, discovery.hosts.get(standing.hostname), clock);
+      if (reason) this.tally.giveUp(standing.hostname, reason);
+    }
+    if (now - this.sentAt >= clock.firstAnswerMs)
+      for (const channel of this.unheard) this.closeChannel(channel, "did not answer");
+    if (now - this.askedAt >= ASK_EVERY_MS) this.askForResults(Math.min(ASK_AFTER_MS, settings.silenceMs / 3));
+    this.endIfDone();
+  }
+
+  private askForResults(silentForMs: number): void {
+    const { bus, settings, discovery } = this.around;
+    const now = performance.now();
+    const silent = [...this.tally.pending].filter(
+      (standing) =>
+        now - standing.heardAt >= silentForMs && sendsHeartbeats(standing, discovery.hosts.get(standing.hostname)),
+    );
+    if (this.id === undefined || silent.length === 0) return;
+    this.askedAt = now;
+    const names = new Set(silent.map(({ hostname }) => hostname));
+    for (const channel of this.channels) {
+      const hosts = [...channel.hostnames].filter((hostname) => names.has(hostname));
+      if (hosts.length > 0 && !channel.resultInbox) {
+        channel.resultInbox = newInbox(bus, settings);
+        this.cleanups.push(bus.subscribe(channel.resultInbox, (delivery) => this.onDelivery(channel, delivery)));
+      }
+      while (hosts.length > 0 && channel.resultInbox) {
+        const question: ResultRequest = {
+          action: "result",
+          job: this.id,
+          reply_to: channel.resultInbox,
+          hosts: hosts.splice(0, MAX_NAMES_ASKED),
+        };
+        bus.publish(channel.subject, question);
+      }
+    }
+  }
+
+  private endIfDone(): void {
+    if (this.tally.pending.size === 0 && this.unheard.size === 0) this.done.resolve();
+  }
+}
+
+export function contestedProblem(hostname: string): Problem {
+  return new Problem(
+    `Two hosts claim the name ${hostname}, so no answer under that name can be trusted.`,
+    "Find the listener with the wrong --hostname. If there is none, a host is lying.",
+  );
+}

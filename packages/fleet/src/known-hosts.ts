@@ -1,0 +1,26 @@
+import { type Address, type Announcement, type Inventory, type Labels, subjectsOf } from "@homelab-deploy/protocol";
+import type { Sighting } from "./sightings.ts";
+
+/** A host as one source describes it. */
+export interface HostFacts extends Address {
+  labels: Labels;
+  subjects: string[];
+  source: "inventory" | "sighting" | "discovery";
+}
+
+/** What the client knew before it asked. The inventory outranks what hosts once said. */
+export function knownHosts(inventory: Inventory, sightings: Sighting[], templates: string[]): Map<string, HostFacts> {
+  const known = new Map<string, HostFacts>(sightings.map((seen) => [seen.hostname, { ...seen, source: "sighting" }]));
+  for (const [hostname, { tier, role, labels }] of Object.entries(inventory)) {
+    const sighting = known.get(hostname);
+    const seen = sighting?.tier === tier ? sighting : undefined;
+    const address = { hostname, tier, role: role ?? seen?.role ?? null };
+    const subjects = seen?.role === address.role ? seen.subjects : subjectsOf(templates, address);
+    known.set(hostname, { ...address, labels: { ...seen?.labels, ...labels }, subjects, source: "inventory" });
+  }
+  return known;
+}
+
+export function factsOf({ hostname, tier, role, labels = {}, deploy_subjects }: Announcement): HostFacts {
+  return { hostname, tier, role, labels, subjects: deploy_subjects, source: "discovery" };
+}

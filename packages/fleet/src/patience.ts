@@ -1,0 +1,33 @@
+import { type Announcement, formatDuration, OVERALL_DEADLINE_MS, supports } from "@homelab-deploy/protocol";
+import type { Standing } from "./tally.ts";
+
+/** However long a host claims to need, a client ends. */
+const LONGEST_DEADLINE_MS = 24 * 3_600_000;
+
+export interface Clock {
+  now: number;
+  sentAt: number;
+  /** How long a host that missed discovery has to answer the request itself. */
+  firstAnswerMs: number;
+  silenceMs: number;
+}
+
+/** Why the client should stop waiting for a host, if it should. */
+export function reasonToGiveUp(standing: Standing, host: Announcement | undefined, clock: Clock): string | undefined {
+  const { response, heardAt } = standing;
+  const silence = clock.now - heardAt;
+  if (!response && !host) return silence >= clock.firstAnswerMs ? "did not answer" : undefined;
+  if (sendsHeartbeats(standing, host) && silence >= clock.silenceMs) {
+    const during = response?.phase ? ` in its ${response.phase} phase` : "";
+    return `went silent for ${formatDuration(clock.silenceMs)}${during}; its result is unknown`;
+  }
+  const deadline = Math.min(
+    LONGEST_DEADLINE_MS,
+    Math.max(OVERALL_DEADLINE_MS, (host?.deadline_ms ?? 0) + clock.silenceMs),
+  );
+  return clock.now - clock.sentAt >= deadline ? `gave no result within ${formatDuration(deadline)}` : undefined;
+}
+
+export function sendsHeartbeats({ response }: Standing, host: Announcement | undefined): boolean {
+  return supports(host, "progress") || response?.status === "progress";
+}

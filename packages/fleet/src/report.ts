@@ -1,0 +1,66 @@
+import { formatDuration, type Response, shortCommit, succeeded } from "@homelab-deploy/protocol";
+
+export type FleetEvent =
+  | { type: "expected"; hostnames: string[] }
+  /** The last response of a host is its final one. */
+  | { type: "response"; response: Response }
+  /** A host that is missing may still turn up while others are at work. */
+  | { type: "missing"; hostname: string; reason: string }
+  | { type: "warning"; message: string };
+
+export type Observer = (event: FleetEvent) => void;
+
+/** How a request went. Every host is in exactly one of the three lists. */
+export interface Report {
+  ok: boolean;
+  id: string | undefined;
+  /** Final responses, by hostname. */
+  hosts: Response[];
+  missing: { hostname: string; reason: string }[];
+  /** Hosts that were still at work when the client stopped waiting. */
+  running: string[];
+  /** What went wrong beyond any one host. */
+  problem: Error | undefined;
+}
+
+/** The form that programs get, from the command line and from MCP alike. */
+export function reportAsJson({ ok, id, hosts, missing, running, problem }: Report): Record<string, unknown> {
+  return {
+    ok,
+    hosts,
+    missing: missing.map(({ hostname }) => hostname),
+    id,
+    running: running.length > 0 ? running : undefined,
+    error: problem?.message,
+  };
+}
+
+/** Such as "2 completed, 1 failed". */
+export function summarise({ hosts, missing, running }: Report): string {
+  const completed = hosts.filter(succeeded).length;
+  const rejected = hosts.filter(({ status }) => status === "rejected").length;
+  const counts = {
+    completed,
+    failed: hosts.length - completed - rejected,
+    rejected,
+    missing: missing.length,
+    "still running": running.length,
+  };
+  const parts = Object.entries(counts).flatMap(([word, count]) => (count > 0 ? `${count} ${word}` : []));
+  return parts.join(", ") || "no host answered";
+}
+
+/** What is worth saying of a result besides its message. */
+export function factsOfResult(response: Response): string[] {
+  const { status, commit, generation, message, phase, duration_ms, reboot_required } = response;
+  if (status === "rejected") return [];
+  const named = `generation ${generation}`;
+  const facts = [
+    phase && `in ${phase}`,
+    commit && !message.includes(shortCommit(commit)) && `commit ${shortCommit(commit)}`,
+    succeeded(response) && typeof generation === "number" && !message.includes(named) && named,
+    duration_ms !== undefined && formatDuration(duration_ms),
+    reboot_required && "reboot needed",
+  ];
+  return facts.filter((fact) => typeof fact === "string");
+}

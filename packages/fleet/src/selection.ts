@@ -1,0 +1,82 @@
+import { hasLabels, type Labels, quote, type Tier, UsageProblem } from "@homelab-deploy/protocol";
+import type { HostFacts } from "./known-hosts.ts";
+
+/** Whom the user named. Subjects and patterns add up; tier, role and labels narrow. */
+export interface Selection {
+  subjects: string[];
+  /** Hostnames and globs. */
+  patterns: string[];
+  tier: Tier | undefined;
+  all: boolean;
+  role: string | undefined;
+  labels: Labels;
+}
+
+export const NO_SELECTION: Selection = {
+  subjects: [],
+  patterns: [],
+  tier: undefined,
+  all: false,
+  role: undefined,
+  labels: {},
+};
+
+/** Refuses a selection that is empty or could be read two ways. */
+export function checkSelection(selection: Selection): void {
+  const { subjects, patterns, tier, all, role } = selection;
+  const labelled = Object.keys(selection.labels).length > 0;
+  const named = subjects.length + patterns.length > 0;
+  if (!named && !all && !role && !labelled) {
+    throw new UsageProblem(
+      "No target is named.",
+      "Name a host, subject or alias, or pass --tier with --all or --role, or --label.",
+    );
+  }
+  if (all && (named || role))
+    throw new UsageProblem(`--all cannot go with ${named ? "a target" : "--role"}.`, "Keep one.");
+  if (!tier && (all || (role && !named))) {
+    throw new UsageProblem(`${all ? "--all" : "--role"} needs a tier.`, "Add --tier test or --tier prod.");
+  }
+  for (const subject of subjects) {
+    if (role || labelled) {
+      throw new UsageProblem(
+        `--role and --label cannot narrow ${subject}, which reaches all its hosts.`,
+        "Use --tier instead of it.",
+      );
+    }
+    if (tier && !subject.split(".").includes(tier)) {
+      throw new UsageProblem(`${quote(subject)} is not a subject of --tier ${tier}.`, "Keep one of the two.");
+    }
+  }
+}
+
+/** A whole tier or role, which one message reaches. */
+export function isBroadcast({ subjects, patterns, labels }: Selection): boolean {
+  return subjects.length + patterns.length + Object.keys(labels).length === 0;
+}
+
+/** Whether the hosts must be known before anything is sent, because only discovery can name them. */
+export function isOpenEnded(selection: Selection): boolean {
+  return (
+    selection.patterns.some(isGlob) || (selection.patterns.length === 0 && Object.keys(selection.labels).length > 0)
+  );
+}
+
+/** Whether a host is chosen by its name, tier, role and labels. Subjects choose for themselves. */
+export function isChosen(selection: Selection, host: HostFacts): boolean {
+  const { subjects, patterns, tier, role, labels } = selection;
+  const named = subjects.length + patterns.length === 0 || patterns.some((pattern) => matches(pattern, host.hostname));
+  return named && (!tier || host.tier === tier) && (!role || host.role === role) && hasLabels(host.labels, labels);
+}
+
+export function isReached(selection: Selection, host: HostFacts): boolean {
+  return isChosen(selection, host) || selection.subjects.some((subject) => host.subjects.includes(subject));
+}
+
+export function matches(pattern: string, hostname: string): boolean {
+  return isGlob(pattern) ? new Bun.Glob(pattern).match(hostname) : pattern === hostname;
+}
+
+export function isGlob(pattern: string): boolean {
+  return /[*?[{]/.test(pattern);
+}

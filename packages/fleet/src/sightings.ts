@@ -1,0 +1,95 @@
+import { mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import {
+  type Announcement,
+  errnoOf,
+  Labels,
+  MAX_HOSTS,
+  messageOf,
+  Name,
+  parseJson,
+  Tier,
+  UsageProblem,
+} from "@homelab-deploy/protocol";
+import * as v from "valibot";
+
+const Sighting = v.object({
+  /** The discovery subject, which tells tenants apart. */
+  fleet: v.string(),
+  /** Where it was seen. Another list that shares one of these servers is the same network. */
+  servers: v.array(v.string()),
+  hostname: Name,
+  tier: Tier,
+  role: v.nullable(v.string()),
+  labels: Labels,
+  subjects: v.array(v.string()),
+});
+export type Sighting = v.InferOutput<typeof Sighting>;
+
+const Stored = v.object({ version: v.literal(1), hosts: v.array(Sighting) });
+
+export interface Scope {
+  fleet: string;
+  servers: string[];
+}
+
+/** The hosts that this user's clients have seen. A host's tier is fixed by its first sighting. */
+export class Sightings {
+  readonly file: string;
+
+  constructor(stateDir: string) {
+    this.file = join(stateDir, "seen-hosts.json");
+  }
+
+  list(scope: Scope): Sighting[] {
+    return this.read().filter((seen) => inScope(seen, scope));
+  }
+
+  record(scope: Scope, announcements: Announcement[]): void {
+    const all = this.read();
+    const before = JSON.stringify(all);
+    const known = new Map(all.filter((seen) => inScope(seen, scope)).map((seen) => [seen.hostname, seen]));
+    for (const { hostname, tier, role, labels = {}, deploy_subjects: subjects } of announcements) {
+      const seen = known.get(hostname);
+      if (seen?.tier === tier)
+        Object.assign(seen, { role, labels, subjects, servers: [...new Set([...seen.servers, ...scope.servers])] });
+      else if (!seen && v.is(Name, hostname) && all.length < MAX_HOSTS)
+        all.push({ ...scope, hostname, tier, role, labels, subjects });
+    }
+    if (JSON.stringify(all) !== before) this.write(all);
+  }
+
+  names(): string[] {
+    return [...new Set(this.read().map((seen) => seen.hostname))];
+  }
+
+  forget(hostnames: string[]): void {
+    this.write(this.read().filter((seen) => !hostnames.includes(seen.hostname)));
+  }
+
+  private read(): Sighting[] {
+    let reason = "it is damaged, or from a later release";
+    try {
+      const stored = v.safeParse(Stored, parseJson(readFileSync(this.file)));
+      if (stored.success) return stored.output.hosts;
+    } catch (error) {
+      if (errnoOf(error) === "ENOENT" || errnoOf(error) === "ENOTDIR") return [];
+      reason = messageOf(error);
+    }
+    throw new UsageProblem(
+      `Cannot read ${this.file}: ${reason}.`,
+      "Delete it, and run hd-deploy hosts to learn the hosts again.",
+    );
+  }
+
+  private write(hosts: Sighting[]): void {
+    mkdirSync(dirname(this.file), { recursive: true, mode: 0o700 });
+    const staged = `${this.file}.${crypto.randomUUID()}.tmp`;
+    writeFileSync(staged, `${JSON.stringify({ version: 1, hosts })}\n`, { flush: true });
+    renameSync(staged, this.file);
+  }
+}
+
+function inScope(seen: Sighting, { fleet, servers }: Scope): boolean {
+  return seen.fleet === fleet && seen.servers.some((server) => servers.includes(server));
+}
