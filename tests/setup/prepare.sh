@@ -8,7 +8,7 @@ PATH=$PATH:/usr/sbin:/sbin
 export PATH
 
 needed="nats-server:nats-server nix:nix-bin git:git"
-[ "$1" != test ] || needed="$needed tmux:tmux openssl:openssl"
+[ "$1" != test ] || needed="$needed tmux:tmux openssl:openssl sshd:openssh-server"
 # shellcheck disable=SC2086
 sh tests/setup/system-packages.sh $needed
 sh tests/setup/bun.sh apps/build.ts

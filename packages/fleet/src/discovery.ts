@@ -51,12 +51,14 @@ export class Discovery {
   /** Waits for the expected hosts, and with `forStrangers` for the others to fall quiet too. */
   async settle(expected: string[], forStrangers: boolean, signal?: AbortSignal): Promise<void> {
     const deadline = this.askedAt + this.settings.discoverTimeoutMs;
+    // Whoever allows hosts a long time has a network on which they also answer far apart.
+    const quietMs = Math.max(QUIET_MS, this.settings.discoverTimeoutMs / 10);
     const awaited = [...expected];
     for (;;) {
       signal?.throwIfAborted();
       if (this.problem) throw this.problem;
       while (this.hosts.has(awaited.at(-1) ?? "")) awaited.pop();
-      const quietAt = this.answeredAt === undefined ? deadline : this.answeredAt + (forStrangers ? QUIET_MS : 0);
+      const quietAt = this.answeredAt === undefined ? deadline : this.answeredAt + (forStrangers ? quietMs : 0);
       const remaining = (awaited.length > 0 ? deadline : Math.min(deadline, quietAt)) - performance.now();
       if (remaining <= 0 || this.nobodyListens) return;
       await new Promise<void>((resolve) => {

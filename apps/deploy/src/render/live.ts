@@ -66,9 +66,12 @@ export class LiveView implements View {
     const frame = renderFrame([...this.rows.values()], this.elapsed(), { columns, rows: this.stream.rows || 24 });
     // A terminal that has just become narrower has wrapped the last frame.
     const height = this.drawn.reduce((sum, line) => sum + Math.max(1, Math.ceil(Bun.stringWidth(line) / columns)), 0);
-    const text = (lines: string[]): string => lines.map((line) => `${line}\n`).join("");
+    // Line by line, because tmux copies a screen that is cleared at once into its history.
+    const text = (lines: string[]): string => lines.map((line) => `\x1b[2K${line}\n`).join("");
+    const up = (count: number): string => (count > 0 ? `\x1b[${count}A` : "");
+    const stale: string[] = Array(Math.max(0, height - this.scrolling.length - frame.length)).fill("");
     this.stream.write(
-      `\r${height > 0 ? `\x1b[${height}A` : ""}\x1b[J${text(this.scrolling)}${WRAP_OFF}${text(frame)}${WRAP_ON}`,
+      `\r${up(height)}${text(this.scrolling)}${WRAP_OFF}${text([...frame, ...stale])}${WRAP_ON}${up(stale.length)}`,
     );
     this.scrolling = [];
     this.drawn = frame;

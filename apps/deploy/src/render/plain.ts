@@ -26,7 +26,7 @@ export class PlainView implements View {
     const { hostname, status, error, phase, message } = response;
     if (isFinal(response)) return [`${hostname}: ${status}${error ? ` (${error})` : ""}`];
     if (status === "started") return [`${hostname}: started: ${message.split("\n")[0]}`];
-    if (!phase || this.phases.get(hostname) === phase) return [];
+    if (!phase || phase === "resolve" || this.phases.get(hostname) === phase) return [];
     this.phases.set(hostname, phase);
     return [`${hostname}: ${phase}`];
   }

@@ -1,0 +1,18 @@
+import { expect, test } from "bun:test";
+import { existsSync } from "node:fs";
+import { basename } from "node:path";
+import { Process, processesWith, REPOSITORY, run } from "../lab/processes.ts";
+
+test("the demo deploys, fails a build, prints an environment that works, and cleans up", async () => {
+  const demo = new Process([process.execPath, "tests/demo/main.ts", "--keep"], { cwd: REPOSITORY, env: process.env });
+  try {
+    await demo.prints("Press Ctrl-C");
+    expect(demo.stdout).toMatch(/3 completed[\s\S]*unknown directive[\s\S]*1 failed/);
+    const script = demo.stdout.match(/^ {2}(export|hd-deploy) .*/gm).join("\n");
+    expect(await run(["sh", "-ec", script], { env: { PATH: process.env.PATH } })).toContain("3 completed");
+  } finally {
+    await demo.stop("SIGINT");
+  }
+  const dir = /\/\S*hd-lab-\w+/.exec(demo.stdout)[0];
+  expect([demo.code, existsSync(dir), processesWith(`LAB_ID=${basename(dir)}`)]).toEqual([0, false, []]);
+});

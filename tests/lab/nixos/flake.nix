@@ -1,0 +1,48 @@
+# Stands in for a fleet's flake: real derivations, with the attributes and layout of a NixOS system.
+{
+  outputs = { self }:
+    let
+      lab = builtins.fromJSON (builtins.readFile ./lab.json);
+
+      build = name: script: attrs: derivation ({
+        inherit name;
+        inherit (lab) system;
+        builder = "/bin/sh";
+        args = [ "-ec" script ];
+        PATH = lab.path;
+        LAB_ID = lab.id;
+      } // attrs);
+
+      # One per host, because the hosts share a store and would queue for a common one.
+      rebuild = host: build "nixos-rebuild" ''
+        mkdir -p $out/bin
+        install -m 555 ${./nixos-rebuild} $out/bin/nixos-rebuild
+      '' { inherit host; };
+
+      toplevel = host: config:
+        if config ? evalError then
+          builtins.addErrorContext "while evaluating the option `system.build.toplevel'" (throw config.evalError)
+        else
+          build "nixos-system-${host}" ''
+            sh -ec "$onBuild"
+            mkdir -p $out/bin
+            install -m 555 ${./switch-to-configuration} $out/bin/switch-to-configuration
+            printf %s "$note" > $out/note
+            printf %s "$onActivate" > $out/activate
+            printf %s "$onInstallBootloader" > $out/install-bootloader
+            for part in kernel initrd kernel-modules; do ln -s $kernel $out/$part; done
+          '' {
+            inherit host;
+            inherit (config) note;
+            onBuild = config.build or "";
+            onActivate = config.activate or "";
+            onInstallBootloader = config.bootloader or "";
+            kernel = builtins.toFile "linux-${config.kernel or "6.1"}" "";
+          };
+    in
+    {
+      nixosConfigurations = builtins.mapAttrs
+        (host: config: { config.system.build = { toplevel = toplevel host config; nixos-rebuild = rebuild host; }; })
+        lab.hosts;
+    };
+}
