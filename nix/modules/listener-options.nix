@@ -1,0 +1,57 @@
+{ config, lib, homelabDeployPackages, ... }:
+let
+  inherit (lib) literalExpression mkOption types;
+  inherit (import ./options.nix lib) connection duration list optional withDefault;
+  host = config.homelab.host or { };
+  fromHost = name: literalExpression "config.homelab.host.${name}, where that module is imported";
+in
+{
+  options.services.homelab-deploy.listener = connection // {
+    enable = lib.mkEnableOption "the homelab-deploy listener";
+    package = mkOption {
+      type = types.package;
+      default = homelabDeployPackages.hd-listener;
+      defaultText = literalExpression "homelab-deploy.packages.\${system}.hd-listener";
+      description = "The package with hd-listener.";
+    };
+
+    hostname = mkOption {
+      type = types.str;
+      default = config.networking.hostName;
+      defaultText = literalExpression "config.networking.hostName";
+      description = "This host's name in subjects, and in the flake's nixosConfigurations.";
+    };
+    tier = mkOption ({
+      type = types.enum [ "test" "prod" ];
+      description = "This host's tier.";
+    } // lib.optionalAttrs (host ? tier) { default = host.tier; defaultText = fromHost "tier"; });
+    role = mkOption {
+      type = types.nullOr types.str;
+      default = host.role or null;
+      defaultText = fromHost "role";
+      description = "This host's role.";
+    };
+    labels = withDefault (types.attrsOf types.str) { } "Labels to select this host by, besides those of homelab.host.";
+    deploySubjects = withDefault (types.listOf types.str)
+      [ "deploy.<tier>.<hostname>" "deploy.<tier>.all" "deploy.<tier>.role.<role>" ]
+      "The subjects to listen on, as templates.";
+
+    flakeUrl = optional types.str
+      "The flake's git repository. One with credentials goes into environmentFile, as HOMELAB_DEPLOY_FLAKE_URL.";
+    timeout = withDefault duration 600 "The limit for a build, and again for an activation.";
+    rebuildCommand = optional types.str "A command to run instead of nixos-rebuild.";
+    rebuildArgs = list "Extra arguments for nixos-rebuild.";
+    stateDir = optional (types.strMatching "/.+") "A directory to use instead of /var/lib/homelab-deploy.";
+    systemRoot = optional (types.strMatching "/.*") "For labs: the directory that stands for the system's root.";
+    logFormat = optional (types.enum [ "logfmt" "json" ]) "The form of log lines; logfmt unless set.";
+    logLevel = optional (types.enum [ "error" "warn" "info" "debug" ]) "The least level that is logged; info unless set.";
+
+    environment = withDefault (types.attrsOf types.str) { } "Variables for the listener and its jobs, git and Nix included.";
+    environmentFile = optional types.path "A file with more variables, for those that are secret.";
+    after = list "Units to start first, such as the one that fetches the key.";
+    extraPackages = withDefault (types.listOf types.package) [ ] "More packages for the PATH of jobs.";
+  };
+
+  config.services.homelab-deploy.listener.labels = lib.mapAttrs (_: lib.mkDefault)
+    (lib.optionalAttrs (host ? priority) { inherit (host) priority; } // host.labels or { });
+}

@@ -1,0 +1,48 @@
+{ config, lib, pkgs, ... }:
+let
+  prefix = "services.homelab-deploy.listener";
+  cfg = config.services.homelab-deploy.listener;
+  inherit (import ./options.nix lib) staysOutOfStore;
+
+  isName = name: builtins.match "[A-Za-z0-9_][A-Za-z0-9_-]{0,62}" name != null && name != "all" && name != "role";
+  hasCredentials = url: lib.any (pattern: builtins.match pattern url != null)
+    [ ".*https?://[^/]*@.*" ".*://[^/]*:[^/]*@.*" ".*[?&][A-Za-z_-]*(token|password|secret)=.*" ];
+  check = assertion: message: { inherit assertion; message = "${prefix}${message}"; };
+in
+{
+  imports = [ ./listener-options.nix ];
+
+  config = lib.mkIf cfg.enable {
+    # A listener that refuses its flags cannot take the deploy that would mend them.
+    assertions = map (staysOutOfStore prefix cfg) [ "nkeyFile" "tlsKey" "environmentFile" ] ++ [
+      (check (cfg.nkeyFile != null) ".nkeyFile is not set.")
+      (check (cfg.flakeUrl != null || cfg.environmentFile != null) ".flakeUrl is not set.")
+      (check (cfg.flakeUrl == null || !hasCredentials cfg.flakeUrl)
+        ".flakeUrl would put credentials into the Nix store. Set HOMELAB_DEPLOY_FLAKE_URL in environmentFile instead.")
+      (check (cfg.flakeUrl == null || builtins.match "(git|git\\+(https?|ssh|file)|github|gitlab|sourcehut):[^#]+" cfg.flakeUrl != null)
+        ".flakeUrl must be a git flake URL without a #, such as git+https://git.example.com/lab/hosts.")
+      (check (isName cfg.hostname && (cfg.role == null || isName cfg.role))
+        ": hostname and role must be letters, digits, - and _, and neither \"all\" nor \"role\".")
+      (check ((cfg.tlsCert == null) == (cfg.tlsKey == null)) ": mutual TLS needs both tlsCert and tlsKey.")
+    ];
+
+    systemd.services.homelab-deploy-listener = import ../units/listener.nix {
+      inherit cfg;
+      hostEnvironment = config.nix.envVars // config.networking.proxy.envVars;
+      tools = cfg.extraPackages ++ [
+        config.system.build.nixos-rebuild
+        config.nix.package.out
+        config.programs.ssh.package
+        config.systemd.package
+        pkgs.coreutils
+        pkgs.gitMinimal
+        pkgs.gnutar
+        pkgs.gzip
+        pkgs.xz.bin
+      ];
+    };
+
+    systemd.tmpfiles.rules = lib.optional (cfg.stateDir != null)
+      "d ${(import ../units/common.nix).literal (builtins.toJSON cfg.stateDir)} 0700 root root -";
+  };
+}

@@ -1,0 +1,37 @@
+# Option builders and checks that the modules share.
+lib:
+let inherit (lib) mkOption types;
+in rec {
+  optional = type: description: mkOption { type = types.nullOr type; default = null; inherit description; };
+  list = description: mkOption { type = types.listOf types.str; default = [ ]; inherit description; };
+  withDefault = type: default: description: mkOption { inherit type default description; };
+  toggle = withDefault types.bool false;
+
+  # Seconds, or a string such as "5m".
+  duration = types.either types.ints.positive (types.strMatching "[0-9][0-9. ]*((ms|[smhd])[0-9. ]*)*");
+
+  connection = {
+    natsUrl = mkOption {
+      type = types.str;
+      example = "nats://nats.example.com:4222";
+      description = "A NATS server, or a comma list.";
+    };
+    nkeyFile = optional types.path "An NKey seed or a .creds file, as a string such as \"/run/secrets/nkey\".";
+    tlsCa = optional types.path "The CA that signed the server's certificate.";
+    tlsCert = optional types.path "A client certificate, for mutual TLS.";
+    tlsKey = optional types.path "That certificate's key, as a string.";
+    discoverSubject = withDefault types.str "deploy.discover" "The subject on which hosts are found.";
+    responsePrefix = optional types.str "What reply subjects start with. The default fits the discovery subject.";
+  };
+
+  # Every user of a machine can read its Nix store, and a path literal is copied there.
+  staysOutOfStore = prefix: cfg: name:
+    let value = cfg.${name};
+    in {
+      assertion = value == null || (builtins.isString value && !lib.hasPrefix "${builtins.storeDir}/" value);
+      message = ''
+        ${prefix}.${name} would put a secret into the Nix store, where every user can read it.
+        Give a quoted path to a file that is put in place at run time, such as "/run/secrets/nkey".
+      '';
+    };
+}

@@ -1,0 +1,11 @@
+{ lib, stdenvNoCC, mkShellNoCC, callPackage, bun, nodejs, biome, typescript, git, nats-server, nix, openssh, openssl, tmux, util-linux }:
+mkShellNoCC {
+  packages = [ bun nodejs biome typescript git nats-server nix openssh openssl tmux ]
+    ++ lib.optionals stdenvNoCC.hostPlatform.isLinux [ util-linux ];
+
+  shellHook = ''
+    if [ -e nix/shell.nix ] && { [ -L node_modules ] || [ ! -e node_modules ]; }; then
+      ln -sfn ${callPackage ./packages/node-modules.nix { }}/node_modules node_modules
+    fi
+  '';
+}

@@ -1,0 +1,15 @@
+# Each option of services.homelab-deploy.listener that is a flag of hd-listener.
+(import ./common.nix).connectionFlags // {
+  hostname = "hostname";
+  tier = "tier";
+  role = "role";
+  labels = "label";
+  flakeUrl = "flake-url";
+  timeout = "timeout";
+  stateDir = "state-dir";
+  rebuildCommand = "rebuild-command";
+  rebuildArgs = "rebuild-arg";
+  systemRoot = "system-root";
+  logFormat = "log-format";
+  logLevel = "log-level";
+}

@@ -1,0 +1,43 @@
+# The value of systemd.services.homelab-deploy-listener.
+# `cfg` holds the listener's options, `tools` the packages for its PATH, and `hostEnvironment` the host's Nix and proxy variables.
+{ cfg, tools, hostEnvironment ? { } }:
+let
+  common = import ./common.nix;
+  after = [ "network-online.target" ] ++ cfg.after or [ ];
+  stateDir = cfg.stateDir or null;
+  environmentFile = cfg.environmentFile or null;
+  defaults = { HOME = "/root"; XDG_CACHE_HOME = "/var/cache/homelab-deploy"; };
+in
+{
+  description = "homelab-deploy listener";
+  wantedBy = [ "multi-user.target" ];
+  inherit after;
+  # Not `requires`: the listener waits for a key by itself, and must not go down with the unit that fetches it.
+  wants = after;
+  startLimitIntervalSec = 0;
+  # One restart after the activation, instead of a silence for as long as it takes.
+  stopIfChanged = false;
+
+  # Jobs run with this PATH and environment too.
+  path = tools;
+  environment = builtins.mapAttrs (_: value: if value == null then null else common.literal (toString value))
+    (hostEnvironment // defaults // cfg.environment or { });
+
+  # ProtectProc and ProcSubset are missing because the listener watches its jobs in /proc.
+  serviceConfig = common.hardening // {
+    Type = "exec";
+    ExecStart = common.commandLine
+      ([ "${cfg.package}/bin/hd-listener" ] ++ common.arguments (import ./listener-flags.nix) cfg);
+    Restart = "always";
+    RestartSec = 10;
+    EnvironmentFile = if environmentFile == null then [ ] else [ (common.literal environmentFile) ];
+    StateDirectory = "homelab-deploy";
+    StateDirectoryMode = "0700";
+    CacheDirectory = "homelab-deploy";
+    CacheDirectoryMode = "0700";
+    ReadWritePaths = if stateDir == null then [ ] else [ (common.literal (builtins.toJSON stateDir)) ];
+    ProtectHome = "read-only";
+    # It is root only so that systemd will start its jobs. This lets it read a key that another user owns.
+    CapabilityBoundingSet = "CAP_DAC_READ_SEARCH";
+  };
+}

@@ -1,0 +1,15 @@
+import { run } from "./processes.ts";
+import type { Sandbox } from "./sandbox.ts";
+
+/** A value as a Nix expression. */
+export function toNix(value: unknown) {
+  return `(builtins.fromJSON ${JSON.stringify(JSON.stringify(value)).replaceAll("${", "\\${")})`;
+}
+
+export async function evalNix(lab: Sandbox, expression: string) {
+  return JSON.parse(
+    await run(["nix-instantiate", "--eval", "--strict", "--json", "--read-write-mode", "--expr", expression], {
+      env: lab.env,
+    }),
+  );
+}

@@ -1,0 +1,29 @@
+# Stands in for the part of nixpkgs that our derivations use, with this machine's tools and the given Bun.
+{ bunPath, path, system }:
+let
+  tool = name: script: attrs: derivation ({ inherit name system; builder = "/bin/sh"; args = [ "-ec" script ]; PATH = path; } // attrs);
+
+  pkgs = {
+    lib.fetchers.proxyImpureEnvVars = [ "http_proxy" "https_proxy" "no_proxy" ];
+    bun = tool "bun" "install -D $bunPath $out/bin/bun" { inherit bunPath; };
+
+    stdenvNoCC.hostPlatform.isLinux = true;
+    stdenvNoCC.mkDerivation = attrs: tool (attrs.name or "${attrs.pname}-${attrs.version}") ''
+      runHook() { :; }
+      for input in $nativeBuildInputs; do PATH=$input/bin:$PATH; done
+      cp -r --no-preserve=mode $src source
+      cd source
+      eval "$buildPhase"
+      eval "$installPhase"
+      [ -n "$dontFixup" ] || strip $out/bin/*
+      [ -z "$doInstallCheck" ] || eval "$installCheckPhase"
+    '' (removeAttrs attrs [ "meta" ]);
+
+    symlinkJoin = { name, paths, ... }: tool name "mkdir $out; for each in $paths; do cp -rs --no-preserve=mode $each/. $out; done" { inherit paths; };
+
+    callPackage = file: given:
+      let make = import file;
+      in make (builtins.intersectAttrs (builtins.functionArgs make) pkgs // given);
+  };
+in
+pkgs
