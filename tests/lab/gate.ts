@@ -3,7 +3,11 @@ import { until } from "./wait.ts";
 
 /** Holds a build or an activation at a known point until the test lets it go. */
 export class Gate {
-  constructor(private readonly path: string) {}
+  /** `root` is where the file system that the script sees lies for the test. */
+  constructor(
+    private readonly path: string,
+    private readonly root = "",
+  ) {}
 
   /** The shell that waits here. It gives up by itself after five minutes. */
   get script() {
@@ -12,7 +16,7 @@ export class Gate {
   }
 
   get isReached() {
-    return existsSync(`${this.path}.reached`);
+    return existsSync(`${this.root}${this.path}.reached`);
   }
 
   reached() {
@@ -20,6 +24,6 @@ export class Gate {
   }
 
   open() {
-    writeFileSync(`${this.path}.open`, "");
+    writeFileSync(`${this.root}${this.path}.open`, "");
   }
 }

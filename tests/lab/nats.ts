@@ -71,7 +71,7 @@ export class NatsServer {
     await this.start(authorization);
   }
 
-  private authorization() {
+  authorization() {
     const users = [...this.rights].map(([user, permissions]) => ({ nkey: this.publicKeys.get(user), permissions }));
     return `authorization: ${JSON.stringify({ users, timeout: 20 }, null, 1)}`;
   }

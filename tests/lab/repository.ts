@@ -12,6 +12,8 @@ export interface SystemConfig {
   bootloader?: string;
   evalError?: string;
   kernel?: string;
+  /** Files of the system, by path. On a systemd test host, those in etc/systemd/system are its units. */
+  files?: Record<string, string>;
 }
 
 export interface Change extends SystemConfig {

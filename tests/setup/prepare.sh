@@ -9,7 +9,16 @@ export PATH
 
 needed="nats-server:nats-server nix:nix-bin git:git"
 [ "$1" != test ] || needed="$needed tmux:tmux openssl:openssl sshd:openssh-server"
+systemd_hosts=
+if [ "$1" = test ] && [ "$(id -u)" = 0 ] && [ -z "${IN_NIX_SHELL:-}" ] && command -v apt-get >/dev/null; then
+  systemd_hosts=yes
+  needed="$needed systemd-nspawn:systemd-container debootstrap:debootstrap ip:iproute2"
+fi
 # shellcheck disable=SC2086
 sh tests/setup/system-packages.sh $needed
+if [ -n "$systemd_hosts" ]; then
+  TEST_HOST_IMAGE=$(sh tests/setup/test-host-image.sh)
+  export TEST_HOST_IMAGE
+fi
 sh tests/setup/bun.sh apps/build.ts
 exec sh tests/setup/bun.sh "$@"

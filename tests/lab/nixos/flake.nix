@@ -19,6 +19,8 @@
         install -m 555 ${./nixos-rebuild} $out/bin/nixos-rebuild
       '' { inherit host; };
 
+      install = files: path: "install -D -m 444 ${builtins.toFile "file" files.${path}} $out/${path};";
+
       toplevel = host: config:
         if config ? evalError then
           builtins.addErrorContext "while evaluating the option `system.build.toplevel'" (throw config.evalError)
@@ -31,6 +33,7 @@
             printf %s "$onActivate" > $out/activate
             printf %s "$onInstallBootloader" > $out/install-bootloader
             for part in kernel initrd kernel-modules; do ln -s $kernel $out/$part; done
+            ${toString (map (install config.files) (builtins.attrNames (config.files or { })))}
           '' {
             inherit host;
             inherit (config) note;

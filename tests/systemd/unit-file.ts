@@ -1,0 +1,36 @@
+/** Stands in for NixOS's rendering of a `systemd.services.<name>` value, which escapes nothing but quotes. */
+export function renderService(service) {
+  const section = (settings) =>
+    Object.entries(settings).flatMap(([key, values]) => [values ?? []].flat().map((value) => `${key}=${value}`));
+  const {
+    description,
+    after,
+    wants,
+    wantedBy,
+    startLimitIntervalSec,
+    path = [],
+    environment = {},
+    serviceConfig,
+    stopIfChanged,
+    ...rest
+  } = service;
+  if (Object.keys(rest).length > 0) throw new Error(`The stand-in for NixOS does not know ${Object.keys(rest)}`);
+  const PATH = [...path.map((dir) => `${dir}/bin`), ...path.map((dir) => `${dir}/sbin`)].join(":");
+  const Environment = Object.entries({ ...environment, ...(PATH && { PATH }) }).map(([name, value]) =>
+    JSON.stringify(`${name}=${value}`),
+  );
+  return [
+    "[Unit]",
+    ...section({ Description: description, After: after, Wants: wants, StartLimitIntervalSec: startLimitIntervalSec }),
+    "[Service]",
+    ...section({ Environment, "X-StopIfChanged": stopIfChanged, ...serviceConfig }),
+    "[Install]",
+    ...section({ WantedBy: wantedBy }),
+    "",
+  ].join("\n");
+}
+
+/** A small unit for a test's own service. */
+export function simpleService(command: string, more = {}) {
+  return renderService({ wantedBy: ["multi-user.target"], serviceConfig: { ExecStart: command, ...more } });
+}
