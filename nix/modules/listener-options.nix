@@ -43,6 +43,11 @@ in
     rebuildArgs = list "Extra arguments for nixos-rebuild.";
     stateDir = optional (types.strMatching "/.+") "A directory to use instead of /var/lib/homelab-deploy.";
     systemRoot = optional (types.strMatching "/.*") "For labs: the directory that stands for the system's root.";
+    trustedKeys = withDefault (types.attrsOf (types.strMatching "U[A-Z2-7]{55}")) { }
+      "Public keys by name. With any, only requests that one of them has signed are taken.";
+    allowRefs = list "Patterns of branches and tags. With any, only commits that they reach are run.";
+    allowedSigners = optional types.path "An SSH allowed-signers file. With one, only commits that it vouches for are run.";
+    rateLimit = optional types.ints.positive "Job starts per minute; 60 unless set.";
     logFormat = optional (types.enum [ "logfmt" "json" ]) "The form of log lines; logfmt unless set.";
     logLevel = optional (types.enum [ "error" "warn" "info" "debug" ]) "The least level that is logged; info unless set.";
 

@@ -15,7 +15,8 @@ in
   config = lib.mkIf cfg.enable {
     # A listener that refuses its flags cannot take the deploy that would mend them.
     assertions = map (staysOutOfStore prefix cfg) [ "nkeyFile" "tlsKey" "environmentFile" ] ++ [
-      (check (cfg.nkeyFile != null) ".nkeyFile is not set.")
+      (check ((cfg.nkeyFile == null) != (cfg.nkeyCommand == null)) " needs exactly one of nkeyFile and nkeyCommand.")
+      (check (lib.all isName (builtins.attrNames cfg.trustedKeys)) ".trustedKeys must have names of letters, digits, - and _.")
       (check (cfg.flakeUrl != null || cfg.environmentFile != null) ".flakeUrl is not set.")
       (check (cfg.flakeUrl == null || !hasCredentials cfg.flakeUrl)
         ".flakeUrl would put credentials into the Nix store. Set HOMELAB_DEPLOY_FLAKE_URL in environmentFile instead.")

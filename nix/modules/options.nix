@@ -17,6 +17,7 @@ in rec {
       description = "A NATS server, or a comma list.";
     };
     nkeyFile = optional types.path "An NKey seed or a .creds file, as a string such as \"/run/secrets/nkey\".";
+    nkeyCommand = optional types.str "A shell command that prints the key, instead of nkeyFile. It runs in the unit's sandbox.";
     tlsCa = optional types.path "The CA that signed the server's certificate.";
     tlsCert = optional types.path "A client certificate, for mutual TLS.";
     tlsKey = optional types.path "That certificate's key, as a string.";

@@ -23,6 +23,7 @@ rec {
   connectionFlags = {
     natsUrl = "nats-url";
     nkeyFile = "nkey-file";
+    nkeyCommand = "nkey-command";
     tlsCa = "tls-ca";
     tlsCert = "tls-cert";
     tlsKey = "tls-key";

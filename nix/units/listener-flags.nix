@@ -10,6 +10,10 @@
   rebuildCommand = "rebuild-command";
   rebuildArgs = "rebuild-arg";
   systemRoot = "system-root";
+  trustedKeys = "trusted-key";
+  allowRefs = "allow-ref";
+  allowedSigners = "allowed-signers";
+  rateLimit = "rate-limit";
   logFormat = "log-format";
   logLevel = "log-level";
 }

@@ -6,6 +6,8 @@ let
   after = [ "network-online.target" ] ++ cfg.after or [ ];
   stateDir = cfg.stateDir or null;
   environmentFile = cfg.environmentFile or null;
+  named = keys: map (name: "${keys.${name}}=${name}") (builtins.attrNames keys);
+  options = cfg // { trustedKeys = named (cfg.trustedKeys or { }); };
   defaults = { HOME = "/root"; XDG_CACHE_HOME = "/var/cache/homelab-deploy"; };
 in
 {
@@ -27,7 +29,7 @@ in
   serviceConfig = common.hardening // {
     Type = "exec";
     ExecStart = common.commandLine
-      ([ "${cfg.package}/bin/hd-listener" ] ++ common.arguments (import ./listener-flags.nix) cfg);
+      ([ "${cfg.package}/bin/hd-listener" ] ++ common.arguments (import ./listener-flags.nix) options);
     Restart = "always";
     RestartSec = 10;
     EnvironmentFile = if environmentFile == null then [ ] else [ (common.literal environmentFile) ];

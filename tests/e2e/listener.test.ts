@@ -65,7 +65,9 @@ test("it logs one key=value line per event", async () => {
   const lines = (await lab.hosts.web1.listener.stop()).stderr.trim().split("\n");
   for (const line of lines) expect(line).toMatch(/^time=\S+ level=\w+ event=\w+( \w+=([^\s"]+|"([^"\\]|\\.)*"))*$/);
   const events = lines.map((line) => line.replace(/^time=\S+ /, "").replace(/ id=\S+/, ""));
-  expect(events).toContain("level=info event=request subject=deploy.test.web1 action=switch revision=master");
+  expect(events).toContain(
+    `level=info event=request subject=deploy.test.web1 action=switch revision=master by=${lab.nats.publicKeys.get("admin")}`,
+  );
   expect(events).toContain(
     `level=info event=started action=switch revision=master commit=${commit} ref=refs/heads/master`,
   );

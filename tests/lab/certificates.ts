@@ -2,7 +2,11 @@ import { run } from "./processes.ts";
 import type { Sandbox } from "./sandbox.ts";
 
 /** A CA of the lab's own, with a certificate for a server on loopback and one for a client. */
-export async function makeCertificates(lab: Sandbox, name = "tls") {
+export async function makeCertificates(
+  lab: Sandbox,
+  name = "tls",
+  serverNames = "DNS:localhost,DNS:forge.invalid,DNS:api.forge.invalid,IP:127.0.0.1",
+) {
   const file = (part: string) => lab.path(`${name}-${part}.pem`);
   const issue = (part: string, ...more: string[]) => {
     const key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", file(`${part}-key`)];
@@ -22,12 +26,7 @@ export async function makeCertificates(lab: Sandbox, name = "tls") {
   };
   await issue("ca");
   const signed = ["-CA", file("ca"), "-CAkey", file("ca-key"), "-addext", "basicConstraints=CA:FALSE"];
-  await issue(
-    "server",
-    ...signed,
-    "-addext",
-    "subjectAltName=DNS:localhost,DNS:forge.invalid,DNS:api.forge.invalid,IP:127.0.0.1",
-  );
+  await issue("server", ...signed, "-addext", `subjectAltName=${serverNames}`);
   await issue("client", ...signed);
   return {
     ca: file("ca"),

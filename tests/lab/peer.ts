@@ -15,17 +15,31 @@ export class Peer {
   }
 
   /** Collects what arrives on a subject. */
-  async listen(subject: string, onMessage = (_message, _subject: string) => {}) {
+  async listen(subject: string, onMessage = (_message, _raw) => {}) {
     const messages = [];
     this.nats.subscribe(subject, {
       callback: (error, message) => {
         if (error) return;
         messages.push(message.json());
-        onMessage(messages.at(-1), message.subject);
+        onMessage(messages.at(-1), message);
       },
     });
     await this.nats.flush();
     return messages;
+  }
+
+  /** Whether the server refuses this key an operation. */
+  async isDenied(operation: "publish" | "subscribe", subject: string) {
+    let denied = false;
+    const statuses = this.nats.status();
+    void (async () => {
+      for await (const status of statuses) denied ||= status.type === "error" && status.error.subject === subject;
+    })();
+    if (operation === "publish") this.publish(subject, {});
+    else this.nats.subscribe(subject, { callback: () => {} });
+    await this.nats.flush();
+    await Bun.sleep(0);
+    return denied;
   }
 
   publish(subject: string, message: unknown) {

@@ -1,3 +1,4 @@
+import { isUserKey } from "@homelab-deploy/bus";
 import {
   AnyText,
   connectionFlags,
@@ -5,12 +6,26 @@ import {
   Label,
   logFlags,
   optional,
+  PositiveInteger,
   repeated,
   required,
   withDefault,
 } from "@homelab-deploy/command-line";
-import { Name, Tier } from "@homelab-deploy/protocol";
+import { MAX_JOB_STARTS_PER_MINUTE, Name, Tier } from "@homelab-deploy/protocol";
 import * as v from "valibot";
+
+const TrustedKey = v.pipe(
+  v.string(),
+  v.check(
+    (text) => !text.startsWith("S"),
+    "must be a public key, not a seed: hd-deploy keygen --public FILE prints it.",
+  ),
+  v.transform((text) => text.trim().split(/=(.*)/s, 2) as [string, string?]),
+  v.tuple([
+    v.pipe(v.string(), v.check(isUserKey, "must be a user's whole public key, which starts with U.")),
+    v.optional(Name),
+  ]),
+);
 
 export const flags = {
   hostname: required(Name, { hint: "NAME", about: "This host's name in subjects and in nixosConfigurations" }),
@@ -27,5 +42,19 @@ export const flags = {
   "rebuild-command": optional(AnyText, { hint: "PATH", about: "Instead of nixos-rebuild on PATH" }),
   "rebuild-arg": repeated(v.string(), { hint: "ARG", about: "An extra argument for nixos-rebuild", dashes: true }),
   "system-root": withDefault(AnyText, "/", { hint: "DIR", about: "For labs: manage the system under DIR", path: true }),
+  "trusted-key": repeated(TrustedKey, {
+    hint: "KEY[=NAME]",
+    about: "Take only requests that such a public key has signed",
+  }),
+  "allow-ref": repeated(AnyText, { hint: "PATTERN", about: "Run only commits that such a branch or tag reaches" }),
+  "allowed-signers": optional(AnyText, {
+    hint: "FILE",
+    about: "Run only commits that an SSH key in FILE has signed",
+    path: true,
+  }),
+  "rate-limit": withDefault(PositiveInteger, `${MAX_JOB_STARTS_PER_MINUTE}`, {
+    hint: "N",
+    about: "Job starts per minute",
+  }),
   ...logFlags,
 };

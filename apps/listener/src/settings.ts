@@ -32,6 +32,9 @@ export interface Settings {
   deploySubjects: string[];
   discoverSubject: string;
   responsePrefixes: string[];
+  /** Public keys, with their names. */
+  trustedKeys: Map<string, string | null>;
+  jobStartsPerMinute: number;
   bus: BusSettings;
   job: JobSettings;
   log: Log;
@@ -69,6 +72,8 @@ export function readSettings(args: string[], env: Environment): Settings {
     ),
     discoverSubject,
     responsePrefixes: prefix ? [prefix] : [...new Set([responsePrefixFor(discoverSubject), DEFAULT_RESPONSE_PREFIX])],
+    trustedKeys: new Map(values["trusted-key"].map(([key, name]) => [key, name ?? null])),
+    jobStartsPerMinute: values["rate-limit"],
     bus: busSettings(values, `hd-listener ${values.hostname}`, CONNECT_TIMEOUT_MS),
     job: {
       hostname: values.hostname,
@@ -78,6 +83,8 @@ export function readSettings(args: string[], env: Environment): Settings {
       systemRoot,
       rebuildCommand: rebuildCommand(values["rebuild-command"], systemRoot, env),
       rebuildArgs: values["rebuild-arg"],
+      allowRefs: values["allow-ref"],
+      allowedSigners: values["allowed-signers"],
     },
     log: createLog(values["log-format"], values["log-level"]),
   };

@@ -4,6 +4,7 @@ import {
   createLog,
   type Environment,
   fleetSettings,
+  keySource,
   type Log,
   loadConfig,
   logFlags,
@@ -34,10 +35,17 @@ export const flags = {
     about: "The assistant's key. Never taken from the config file",
     notFromFile: true,
   },
+  "nkey-command": { ...clientFlags["nkey-command"], notFromFile: true },
   "enable-admin": { ...toggle("Offer the tools that can reach prod"), notFromFile: true },
   "admin-nkey-file": {
     ...optional(AnyText, { hint: "FILE", about: "The key for those tools", path: true }),
     notFromFile: true,
+    rival: "admin-nkey-command",
+  },
+  "admin-nkey-command": {
+    ...optional(AnyText, { hint: "SHELL", about: "A command that prints it, instead" }),
+    notFromFile: true,
+    rival: "admin-nkey-file",
   },
   branch: withDefault(Revision, "master", { hint: "REVISION", about: "What a call without a branch deploys" }),
   transport: withDefault(choice(["stdio"]), "stdio", { hint: "stdio", about: "How the assistant connects" }),
@@ -61,14 +69,15 @@ export function readSettings(args: string[], env: Environment): Settings {
   const config = loadConfig(scanned, env);
   const values = readFlags(flags, scanned, env, config);
   const fleet = fleetSettings("hd-mcp", values, config, env);
-  const adminKey = values["enable-admin"] ? values["admin-nkey-file"] : undefined;
-  if (values["enable-admin"] && adminKey === undefined) {
+  const [adminFile, adminCommand] = [values["admin-nkey-file"], values["admin-nkey-command"]];
+  const adminKey = values["enable-admin"] ? keySource(adminFile, adminCommand) : undefined;
+  if (adminKey && !adminFile && !adminCommand) {
     throw new UsageProblem("--enable-admin needs the admin's key.", "Add --admin-nkey-file FILE.");
   }
   return {
     fleet,
     admin:
-      adminKey === undefined ? undefined : { ...fleet, bus: { ...fleet.bus, keyFile: adminKey, name: "hd-mcp admin" } },
+      adminKey === undefined ? undefined : { ...fleet, bus: { ...fleet.bus, key: adminKey, name: "hd-mcp admin" } },
     defaultBranch: values.branch,
     log: createLog(values["log-format"], values["log-level"]),
   };

@@ -44,6 +44,10 @@ export class Bus {
     void this.keepConnected();
   }
 
+  get server(): string {
+    return this.connection?.server ?? "";
+  }
+
   observe(observer: (event: BusEvent) => void): () => void {
     this.observers.add(observer);
     return () => this.observers.delete(observer);
@@ -63,9 +67,9 @@ export class Bus {
     return this.connection?.publish(subject, message) ?? false;
   }
 
-  /** Publishes a request, and has the server say on its reply subject if nobody listens. */
+  /** Publishes a signed request, and has the server say on its reply subject if nobody listens. */
   request(subject: string, request: { reply_to: string }): boolean {
-    return this.connection?.publish(subject, request, request.reply_to) ?? false;
+    return this.connection?.request(subject, request) ?? false;
   }
 
   async flush(): Promise<boolean> {

@@ -1,12 +1,15 @@
 import { setImmediate } from "node:timers/promises";
 import { type BusSettings, messageOf } from "@homelab-deploy/protocol";
-import { type NatsConnection, PermissionViolationError } from "@nats-io/transport-node";
+import { type Msg, type MsgHdrs, type NatsConnection, PermissionViolationError } from "@nats-io/transport-node";
 import { dial } from "./dial.ts";
 import { type Key, readKey } from "./key.ts";
+import { readSignature, type Signature, signatureHeaders } from "./signature.ts";
 
 export interface Delivery {
+  /** The subject that was subscribed to. The server's word for it is not taken, or it could redirect a signed request. */
   subject: string;
   bytes: Uint8Array;
+  signature: Signature | undefined;
   /** The server's word that nobody subscribes to what was published with this reply subject. */
   nobodyListens: boolean;
 }
@@ -24,7 +27,7 @@ export class Connection {
   readonly lost: Promise<string>;
 
   static async open(settings: BusSettings, onDenied: (denial: Denial) => void): Promise<Connection> {
-    const key = await readKey(settings.keyFile);
+    const key = await readKey(settings.key);
     return new Connection(await dial(settings, key), key, onDenied);
   }
 
@@ -46,16 +49,24 @@ export class Connection {
     const subscription = this.nats.subscribe(subject, {
       callback: (error, message) => {
         if (error) return;
-        const nobodyListens = message.data.length === 0 && message.headers?.code === NO_RESPONDERS;
-        receive({ subject: message.subject, bytes: message.data, nobodyListens });
+        const headers = headersOf(message);
+        const nobodyListens = message.data.length === 0 && headers?.code === NO_RESPONDERS;
+        receive({ subject, bytes: message.data, signature: readSignature(headers), nobodyListens });
       },
     });
     return () => subscription.unsubscribe();
   }
 
-  publish(subject: string, message: object, reply?: string): boolean {
+  publish(subject: string, message: object): boolean {
     if (this.nats.isClosed()) return false;
-    this.nats.publish(subject, JSON.stringify(message), { reply });
+    this.nats.publish(subject, JSON.stringify(message));
+    return true;
+  }
+
+  request(subject: string, request: { reply_to: string }): boolean {
+    if (this.nats.isClosed()) return false;
+    const body = Buffer.from(JSON.stringify(request));
+    this.nats.publish(subject, body, { reply: request.reply_to, headers: signatureHeaders(this.key, subject, body) });
     return true;
   }
 
@@ -90,6 +101,15 @@ export class Connection {
         onDenied({ operation: status.error.operation, subject: status.error.subject });
       }
     }
+    return undefined;
+  }
+}
+
+/** The library throws on malformed headers, which would stop it from reading the connection. */
+function headersOf(message: Msg): MsgHdrs | undefined {
+  try {
+    return message.headers;
+  } catch {
     return undefined;
   }
 }

@@ -41,7 +41,7 @@ function optionsFor(settings: BusSettings, key: Key): ConnectionOptions {
     pingInterval: PING_MS,
     maxPingOut: UNANSWERED_PINGS,
     authenticator: (nonce) => {
-      const sig = nonce ? Buffer.from(key.sign(Buffer.from(nonce))).toString("base64") : "";
+      const sig = nonce ? key.sign(Buffer.from(nonce)).toString("base64") : "";
       return { nkey: key.publicKey, sig, ...(key.jwt && { jwt: key.jwt }) };
     },
   };
@@ -66,8 +66,10 @@ function explain(errors: unknown[], settings: BusSettings, key: Key): BusProblem
     );
   }
   const reasons = errors.map((error, index) => `${settings.servers[index]} (${reasonOf(error, settings)})`);
-  const remedy = /tls|ssl|cert/i.test(errors.map(messageOf).join())
-    ? "Check --tls-ca, --tls-cert and --tls-key against the server's TLS settings."
+  // A server that wants a client certificate just hangs up.
+  const aboutTls = /tls|ssl|cert|closed|reset/i.test(reasons.join().replaceAll("tls://", ""));
+  const remedy = aboutTls
+    ? "Check that this is a NATS server, and --tls-ca, --tls-cert and --tls-key against its TLS settings."
     : "Check --nats-url, and that the server runs.";
   return new BusProblem(`Cannot reach NATS at ${reasons.join(" or ")}.`, remedy, { cause: errors[0] });
 }
@@ -76,5 +78,5 @@ function reasonOf(error: unknown, settings: BusSettings): string {
   if (error instanceof TimeoutError)
     return `no answer within the --connect-timeout of ${formatDuration(settings.connectTimeoutMs)}`;
   if (errnoOf(error) === "ENOTFOUND") return "no such host";
-  return error ? messageOf(error) : "the connection was closed";
+  return error && !/EBADF|EPIPE/.test(messageOf(error)) ? messageOf(error) : "the connection was closed";
 }

@@ -1,18 +1,35 @@
+import { execFile } from "node:child_process";
 import { readFile } from "node:fs/promises";
-import { decodeFile, errnoOf, messageOf, UsageProblem } from "@homelab-deploy/protocol";
-import { fromSeed } from "@nats-io/nkeys";
+import { cleanLine, decodeFile, errnoOf, type KeySource, messageOf, UsageProblem } from "@homelab-deploy/protocol";
+import { nkeys } from "@nats-io/transport-node";
+import { signerOf } from "./ed25519.ts";
 
 /** A NATS user. The seed stays inside `sign`, where no log line can reach it. */
 export interface Key {
   publicKey: string;
   jwt: string | undefined;
-  sign(data: Uint8Array): Uint8Array;
+  sign(data: Uint8Array): Buffer;
 }
 
-const REMEDY = "It must hold a user's seed, which starts with SU, or be a .creds file.";
+/** Time for a person to unlock a password manager. */
+const COMMAND_DEADLINE_MS = 60_000;
+const JWT = /eyJ[\w-]+\.[\w-]+\.[\w-]+/;
+const MISTAKES: [RegExp, string][] = [
+  [/\bSA[A-Z2-7]{56}\b/, "an account's seed, not a user's"],
+  [/\bSO[A-Z2-7]{56}\b/, "an operator's seed, not a user's"],
+  [/\bS[NCX][A-Z2-7]{56}\b/, "a server, cluster or curve seed, not a user's"],
+  [/\bSU[A-Z2-7]{20,}/, "a seed of the wrong length: it was cut short or joined to other text"],
+  [JWT, "a JWT without its seed"],
+  [/\b[UAONCX][A-Z2-7]{55}\b/, "a public key, not a seed"],
+  [/PRIVATE KEY-----|^ssh-|AGE-SECRET-KEY/m, "an SSH, TLS or age key, not an NKey"],
+  [/ENC\[|age-encryption\.org|BEGIN (PGP MESSAGE|AGE ENCRYPTED)/, "a secret that is still encrypted"],
+  [/^\s*$/, "nothing"],
+];
 
-export async function readKey(file: string): Promise<Key> {
-  return parseKey(decodeFile(await readSecret(file, "key file")), `The key file ${file}`);
+export async function readKey(source: KeySource): Promise<Key> {
+  if ("file" in source)
+    return parseKey(decodeFile(await readSecret(source.file, "key file")), `The key file ${source.file} holds`);
+  return parseKey(decodeFile(await runKeyCommand(source.command)), "The key command printed");
 }
 
 export async function readSecret(file: string, what: string): Promise<Buffer> {
@@ -24,15 +41,54 @@ export async function readSecret(file: string, what: string): Promise<Buffer> {
   }
 }
 
-export function parseKey(text: string, source: string): Key {
-  const words = text.split(/\s+/);
-  const seed = words.find((word) => /^SU[A-Z2-7]{56}$/.test(word));
-  if (seed === undefined) throw new UsageProblem(`${source} holds no user seed.`, REMEDY);
+export function createSeed(): { seed: string; publicKey: string } {
+  const pair = nkeys.createUser();
+  return { seed: new TextDecoder().decode(pair.getSeed()), publicKey: pair.getPublicKey() };
+}
+
+export function isUserKey(publicKey: string): boolean {
   try {
-    const pair = fromSeed(new TextEncoder().encode(seed));
-    const jwt = words.find((word) => /^eyJ[\w-]+\.[\w-]+\.[\w-]+$/.test(word));
-    return { publicKey: pair.getPublicKey(), jwt, sign: (data) => pair.sign(data) };
-  } catch (cause) {
-    throw new UsageProblem(`${source} holds a damaged seed: its checksum is wrong.`, "Copy it again.", { cause });
+    return /^U[A-Z2-7]{55}$/.test(publicKey) && Boolean(nkeys.fromPublic(publicKey));
+  } catch {
+    return false;
   }
+}
+
+function parseKey(text: string, sourceHolds: string): Key {
+  const seeds = new Set(text.match(/\bSU[A-Z2-7]{56}\b/g));
+  const [seed] = seeds;
+  if (seeds.size > 1) throw new UsageProblem(`${sourceHolds} ${seeds.size} seeds.`, "Keep one.");
+  if (seed === undefined) {
+    const found = MISTAKES.find(([pattern]) => pattern.test(text))?.[1] ?? "no NKey";
+    const remedy =
+      "A user's seed has 58 characters and starts with SU. hd-deploy keygen makes one, and a .creds file holds one.";
+    throw new UsageProblem(`${sourceHolds} ${found}.`, remedy);
+  }
+  try {
+    const publicKey = nkeys.fromSeed(new TextEncoder().encode(seed)).getPublicKey();
+    return { publicKey, jwt: JWT.exec(text)?.[0], sign: signerOf(seed) };
+  } catch (cause) {
+    throw new UsageProblem(`${sourceHolds} a damaged seed: its checksum is wrong.`, "Copy it again.", { cause });
+  }
+}
+
+/** The command itself is never quoted in an error, because it may hold a token. */
+function runKeyCommand(command: string): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    const options = { encoding: "buffer", timeout: COMMAND_DEADLINE_MS, killSignal: "SIGKILL" } as const;
+    const child = execFile("/bin/sh", ["-c", command], options, (error, stdout, stderr) => {
+      if (!error) return resolve(stdout);
+      const how = error.killed
+        ? `gave no key within ${COMMAND_DEADLINE_MS / 1000}s`
+        : `failed with ${error.signal ?? `status ${error.code}`}`;
+      const said = cleanLine(stderr.toString().trim(), 300);
+      reject(
+        new UsageProblem(
+          `The key command ${how}${said ? `: ${said}` : "."}`,
+          "Run it by hand: it must print the seed.",
+        ),
+      );
+    });
+    child.stdin?.end();
+  });
 }

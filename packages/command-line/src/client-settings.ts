@@ -44,6 +44,7 @@ export function fleetSettings(
     templates: values["deploy-subject"].length > 0 ? values["deploy-subject"] : derived,
     inventory: { ...(values.inventory === undefined ? {} : readInventory(values.inventory)), ...config.hosts },
     stateDir: clientStateDir(env),
+    remembers: true,
     discoverTimeoutMs: values["discover-timeout"],
     silenceMs: values["silence-timeout"],
   };

@@ -33,8 +33,12 @@ export const configFlags = {
 /** Reads the clients' config file. Only the default one may be absent. */
 export function loadConfig(scanned: Scanned, env: Environment): Config {
   const chosen = readFlags(configFlags, scanned, env).config;
-  const file = chosen ?? join(expandPath(env.XDG_CONFIG_HOME || "~/.config"), "homelab-deploy", "config.toml");
+  const file = chosen ?? defaultConfigFile(env);
   return parseConfig(readTextFile(file, chosen === undefined ? "" : undefined), file);
+}
+
+export function defaultConfigFile(env: Environment): string {
+  return join(expandPath(env.XDG_CONFIG_HOME || "~/.config"), "homelab-deploy", "config.toml");
 }
 
 export function parseConfig(text: string, file: string): Config {

@@ -1,11 +1,27 @@
-import { type BusSettings, DEFAULT_DISCOVER_SUBJECT, Subject, Template, UsageProblem } from "@homelab-deploy/protocol";
+import { basename } from "node:path";
+import {
+  type BusSettings,
+  DEFAULT_DISCOVER_SUBJECT,
+  type KeySource,
+  Subject,
+  Template,
+  UsageProblem,
+} from "@homelab-deploy/protocol";
 import { optional, repeated, required, type Values, withDefault } from "./flags.ts";
 import { AnyText, NatsUrls } from "./values.ts";
 
 /** The flags that all three binaries take. */
 export const connectionFlags = {
   "nats-url": required(NatsUrls, { hint: "URL", about: "A NATS server, or a comma list" }),
-  "nkey-file": required(AnyText, { hint: "FILE", about: "An NKey seed or a .creds file", path: true }),
+  "nkey-file": {
+    ...optional(AnyText, { hint: "FILE", about: "An NKey seed or a .creds file", path: true }),
+    required: true,
+    rival: "nkey-command",
+  },
+  "nkey-command": {
+    ...optional(AnyText, { hint: "SHELL", about: "A command that prints one, instead" }),
+    rival: "nkey-file",
+  },
   "tls-ca": optional(AnyText, { hint: "FILE", about: "The CA that signed the server's certificate", path: true }),
   "tls-cert": optional(AnyText, { hint: "FILE", about: "A client certificate, for mutual TLS", path: true }),
   "tls-key": optional(AnyText, { hint: "FILE", about: "That certificate's key", path: true }),
@@ -26,5 +42,20 @@ export function busSettings(
   if ((tls.cert === undefined) !== (tls.key === undefined)) {
     throw new UsageProblem("Only one of --tls-cert and --tls-key is given.", "Mutual TLS needs both.");
   }
-  return { servers: values["nats-url"], keyFile: values["nkey-file"], tls, connectTimeoutMs, name };
+  return {
+    servers: values["nats-url"],
+    key: keySource(values["nkey-file"], values["nkey-command"]),
+    tls,
+    connectTimeoutMs,
+    name,
+  };
+}
+
+export function keySource(file: string | undefined, command: string | undefined): KeySource {
+  if (file === undefined) return { command: command ?? "" };
+  if (!/^S?U[A-Z2-7]{55,56}$/.test(basename(file))) return { file };
+  throw new UsageProblem(
+    "A key itself is given in place of a key file.",
+    "Save the seed in a file with mode 0600, and name that.",
+  );
 }

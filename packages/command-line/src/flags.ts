@@ -23,6 +23,8 @@ export interface Flag<T> extends Details {
   typedOnly?: boolean;
   /** The config file's value is meant for another program. */
   notFromFile?: boolean;
+  /** Another flag for the same purpose. The one from the stronger source wins, and either meets `required`. */
+  rival?: string;
   readonly type?: T;
 }
 

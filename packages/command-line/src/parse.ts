@@ -18,6 +18,8 @@ export interface FileSettings {
 interface Found {
   texts: string[];
   source: string;
+  /** Lower is stronger. */
+  rank: number;
   baseDir?: string;
 }
 
@@ -33,8 +35,12 @@ export function readFlags<F extends Flags>(
 ): Values<F> {
   const entries = Object.entries(flags).map(([name, flag]) => {
     const found = find(name, flag, scanned, env, file);
-    if (found) return [name, convert(flag, found)];
-    if (flag.required) {
+    const rivalFlag = flags[flag.rival ?? ""];
+    const rival = flag.rival && rivalFlag ? find(flag.rival, rivalFlag, scanned, env, file) : undefined;
+    if (found && found.rank === rival?.rank)
+      throw new UsageProblem(`Both ${found.source} and ${rival.source} are given.`, "Keep one.");
+    if (found && found.rank < (rival?.rank ?? Infinity)) return [name, convert(flag, found)];
+    if (flag.required && !rival) {
       const places = file && !flag.notFromFile ? `, or set ${name.replaceAll("-", "_")} in ${file.file}` : "";
       throw new UsageProblem(
         `--${name} is missing.`,
@@ -64,16 +70,21 @@ function find(
   file?: FileSettings,
 ): Found | undefined {
   const typed = scanned.given.get(name);
-  if (typed) return { texts: typed, source: `--${name}` };
+  if (typed) return { texts: typed, rank: 0, source: `--${name}` };
   if (flag.typedOnly) return undefined;
   const variable = env[environmentName(name)]?.trim();
   if (variable)
-    return { texts: flag.kind === "list" ? splitList(variable) : [variable], source: environmentName(name) };
+    return { texts: flag.kind === "list" ? splitList(variable) : [variable], rank: 1, source: environmentName(name) };
   const saved = file?.settings.get(name);
   if (file && saved && !flag.notFromFile) {
-    return { texts: saved, source: `${name.replaceAll("-", "_")} in ${file.file}`, baseDir: dirname(file.file) };
+    return {
+      texts: saved,
+      rank: 2,
+      source: `${name.replaceAll("-", "_")} in ${file.file}`,
+      baseDir: dirname(file.file),
+    };
   }
-  return flag.fallback === undefined ? undefined : { texts: [flag.fallback], source: `--${name}` };
+  return flag.fallback === undefined ? undefined : { texts: [flag.fallback], rank: 3, source: `--${name}` };
 }
 
 /** A variable gives several values as a JSON array, because values may hold commas and spaces. */

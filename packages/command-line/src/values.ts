@@ -25,6 +25,13 @@ export const Duration = v.pipe(
   v.maxValue(LONGEST_MS, "must be at most 24 days."),
 );
 
+export const PositiveInteger = v.pipe(
+  v.string(),
+  v.trim(),
+  v.regex(/^[1-9]\d{0,8}$/, "must be a whole number above zero."),
+  v.transform(Number),
+);
+
 export const Label = v.pipe(
   v.string(),
   v.includes("=", "must be KEY=VALUE."),

@@ -16,6 +16,8 @@ export class Discovery {
   readonly hosts = new Map<string, Announcement>();
   /** Names that more than one listener has claimed. */
   readonly contested = new Set<string>();
+  /** How far each host's clock is ahead of ours. */
+  readonly clocksAhead = new Map<string, number>();
   /** Called for each answer. */
   onAnswer: (host: Announcement) => void = () => {};
   private onChange: () => void = () => {};
@@ -79,6 +81,7 @@ export class Discovery {
     if (!host || this.hosts.size >= MAX_HOSTS) return;
     if (this.hosts.has(host.hostname)) this.contested.add(host.hostname);
     else this.hosts.set(host.hostname, host);
+    if (host.time !== undefined) this.clocksAhead.set(host.hostname, host.time - Date.now());
     this.answeredAt = performance.now();
     this.onAnswer(host);
   }

@@ -6,14 +6,14 @@ import {
   HEARTBEAT_MS,
   Problem,
   parseResponse,
-  type ResultRequest,
+  type Query,
   type Unaddressed,
 } from "@homelab-deploy/protocol";
 import type { Discovery } from "./discovery.ts";
 import { deniedProblem, newInbox } from "./inbox.ts";
 import { reasonToGiveUp, sendsHeartbeats } from "./patience.ts";
 import type { Observer, Report } from "./report.ts";
-import type { Route } from "./routes.ts";
+import type { Plan, Route } from "./routes.ts";
 import { Tally } from "./tally.ts";
 
 const TICK_MS = 50;
@@ -51,11 +51,11 @@ export class Exchange {
 
   constructor(
     private readonly around: Surroundings,
-    routes: Route[],
+    private readonly plan: Plan,
     private readonly request: Unaddressed,
   ) {
     this.tally = new Tally(around.observer);
-    this.channels = routes.map((route) => ({ ...route, inbox: newInbox(around.bus, around.settings) }));
+    this.channels = plan.routes.map((route) => ({ ...route, inbox: newInbox(around.bus, around.settings) }));
     this.id = ("id" in request && request.id) || undefined;
   }
 
@@ -69,6 +69,7 @@ export class Exchange {
     this.cleanups.push(bus.observe((event) => this.onBusEvent(event)));
     try {
       this.send();
+      this.endIfDone();
       await this.done.promise;
     } finally {
       clearInterval(timer);
@@ -91,6 +92,8 @@ export class Exchange {
       this.channels.flatMap((channel) => [...channel.hostnames]),
       this.sentAt,
     );
+    this.tally.expect(this.plan.unreachable.keys(), this.sentAt);
+    for (const [hostname, reason] of this.plan.unreachable) this.tally.giveUp(hostname, reason);
     for (const channel of this.channels) {
       if (channel.hostnames.size === 0) this.unheard.add(channel);
       this.cleanups.push(bus.subscribe(channel.inbox, (delivery) => this.onDelivery(channel, delivery)));
@@ -103,7 +106,9 @@ export class Exchange {
 
   private onDelivery(channel: Channel, { subject, bytes, nobodyListens }: Delivery): void {
     const response = parseResponse(bytes);
-    if (nobodyListens) this.closeChannel(channel, `is not listening on ${channel.subject}`);
+    // A listener that is restarting is not there to be asked for its result, and will be again.
+    if (nobodyListens && subject === channel.inbox)
+      this.closeChannel(channel, `is not listening on ${channel.subject}`);
     // A base listener rejects the question for a result, which says nothing about its job.
     else if (response && (subject === channel.inbox || response.error !== "invalid_action")) {
       if (this.mayAnswer(channel, response.hostname)) {
@@ -193,13 +198,13 @@ export class Exchange {
         this.cleanups.push(bus.subscribe(channel.resultInbox, (delivery) => this.onDelivery(channel, delivery)));
       }
       while (hosts.length > 0 && channel.resultInbox) {
-        const question: ResultRequest = {
+        const question: Query = {
           action: "result",
           job: this.id,
           reply_to: channel.resultInbox,
           hosts: hosts.splice(0, MAX_NAMES_ASKED),
         };
-        bus.publish(channel.subject, question);
+        bus.request(channel.subject, question);
       }
     }
   }

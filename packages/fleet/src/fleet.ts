@@ -1,19 +1,24 @@
 import { Bus } from "@homelab-deploy/bus";
 import {
   type Announcement,
+  BusProblem,
   type Feature,
   type FleetSettings,
   messageOf,
+  type Query,
   supports,
+  TIERS,
+  type Tier,
   UsageProblem,
 } from "@homelab-deploy/protocol";
 import type { Order } from "./deploy-request.ts";
 import { Discovery } from "./discovery.ts";
 import { contestedProblem, Exchange } from "./exchange.ts";
+import { newInbox } from "./inbox.ts";
 import { factsOf, type HostFacts, knownHosts } from "./known-hosts.ts";
 import type { Observer, Report } from "./report.ts";
-import { describeTierChange, planRoutes, type Route } from "./routes.ts";
-import { checkSelection, isGlob, isOpenEnded, isReached, type Selection } from "./selection.ts";
+import { describeTierChange, type Plan, planRoutes, type Route, tierSubject, whyUnreachable } from "./routes.ts";
+import { checkSelection, expectationOf, isGlob, isOpenEnded, isReached, type Selection } from "./selection.ts";
 import { type Scope, Sightings } from "./sightings.ts";
 import { byName } from "./tally.ts";
 
@@ -22,6 +27,9 @@ export interface HostEntry extends HostFacts {
   announcement: Announcement | undefined;
   /** Why this host's word cannot be trusted. */
   conflict: string | undefined;
+  /** Why this client cannot address it. */
+  unreachable: string | undefined;
+  clockAheadMs: number | undefined;
 }
 
 /** A client's dealings with the hosts, for the length of one command. */
@@ -63,8 +71,29 @@ export class Fleet {
     return names.flatMap((hostname) => {
       const announcement = discovery.hosts.get(hostname);
       const facts = announcement ? factsOf(announcement) : this.known.get(hostname);
-      return facts ? { ...facts, announcement, conflict: this.conflictOf(facts, discovery) } : [];
+      if (!facts) return [];
+      const [conflict, unreachable] = [
+        this.conflictOf(facts, discovery),
+        whyUnreachable(facts, this.settings.templates),
+      ];
+      return { ...facts, announcement, conflict, unreachable, clockAheadMs: discovery.clocksAhead.get(hostname) };
     });
+  }
+
+  get server(): string {
+    return this.bus.server;
+  }
+
+  /** NATS tells a key its rights only by refusing it, so this sends each tier a request that no host answers. */
+  async permittedTiers(): Promise<Tier[]> {
+    const denied = new Set<string>();
+    const stop = this.bus.observe((event) => event.type === "denied" && denied.add(event.subject));
+    const probe: Query = { action: "check", hosts: [], reply_to: newInbox(this.bus, this.settings) };
+    const probes = TIERS.map((tier) => ({ tier, subject: tierSubject(tier, this.settings.templates) }));
+    for (const { subject } of probes) if (subject) this.bus.request(subject, probe);
+    const confirmed = await this.bus.flush().finally(stop);
+    if (!confirmed) throw new BusProblem("The connection to NATS was lost.", "Try again.");
+    return probes.filter(({ subject }) => subject && !denied.has(subject)).map(({ tier }) => tier);
   }
 
   /** Sends a request to the selected hosts and follows it to the end. */
@@ -73,9 +102,10 @@ export class Fleet {
     const { bus, settings, observer } = this;
     const discovery = new Discovery(bus, settings);
     try {
-      const routes = await this.route(selection, discovery);
-      checkFeatures(routes, order, discovery);
-      const report = await new Exchange({ bus, settings, discovery, observer }, routes, order.request).run(this.signal);
+      const plan = await this.route(selection, discovery);
+      checkFeatures(plan.routes, order, discovery);
+      const request = { ...order.request, expect: expectationOf(selection) };
+      const report = await new Exchange({ bus, settings, discovery, observer }, plan, request).run(this.signal);
       this.remember(discovery);
       return report;
     } finally {
@@ -83,7 +113,7 @@ export class Fleet {
     }
   }
 
-  private async route(selection: Selection, discovery: Discovery): Promise<Route[]> {
+  private async route(selection: Selection, discovery: Discovery): Promise<Plan> {
     const reached = [...this.known.values()].filter((host) => isReached(selection, host));
     const expected = [
       ...reached.map((host) => host.hostname),
@@ -108,6 +138,7 @@ export class Fleet {
   }
 
   private remember(discovery: Discovery): void {
+    if (!this.settings.remembers) return;
     const sightings = new Sightings(this.settings.stateDir);
     const trusted = [...discovery.hosts.values()].filter((host) => !this.conflictOf(factsOf(host), discovery));
     try {

@@ -22,6 +22,12 @@ export interface Route {
   shared: boolean;
 }
 
+export interface Plan {
+  routes: Route[];
+  /** Chosen hosts that no trusted subject reaches, each with the reason. */
+  unreachable: Map<string, string>;
+}
+
 export interface Knowledge {
   /** Who has just answered discovery. */
   present: Map<string, HostFacts>;
@@ -30,7 +36,7 @@ export interface Knowledge {
 }
 
 /** Decides where to publish. Every subject is the user's own or comes from the client's templates, never from a host. */
-export function planRoutes(selection: Selection, knowledge: Knowledge): Route[] {
+export function planRoutes(selection: Selection, knowledge: Knowledge): Plan {
   const { present, known, templates } = knowledge;
   // A known host that now claims another tier is still expected where it was known.
   const hosts = [
@@ -53,34 +59,45 @@ export function planRoutes(selection: Selection, knowledge: Knowledge): Route[] 
   const reach: Reach = selection.role ? "role" : "tier";
   const { tier, role = null } = selection;
 
+  const unreachable = new Map<string, string>();
+  const reachBy = (host: HostFacts, how: Reach): void => {
+    const subject = subjectFor(host, how, templates);
+    if (subject === undefined) unreachable.set(host.hostname, describeForeignSubjects(host));
+    else add(subject, how !== "host", host.hostname);
+  };
+
   if (tier && isBroadcast(selection)) {
-    for (const host of chosen) {
-      const subject = subjectFor(host, reach, templates);
-      add(subject ?? ownSubject(host, templates), subject !== undefined, host.hostname);
-    }
+    for (const host of chosen) reachBy(host, reach);
     const [usual] = candidates({ hostname: "", tier, role }, reach, templates);
-    if (routes.size === 0 && usual) add(usual, true);
+    if (chosen.length === 0 && usual) add(usual, true);
   } else {
     if (!tier) checkTiers(chosen, known);
-    for (const host of chosen) if (!covered.has(host.hostname)) add(ownSubject(host, templates), false, host.hostname);
+    for (const host of chosen) if (!covered.has(host.hostname)) reachBy(host, "host");
     for (const pattern of selection.patterns) {
       if (chosen.some((host) => matches(pattern, host.hostname))) continue;
-      const subject = subjectForStranger(pattern, selection, hosts, templates);
-      add(subject, false, pattern);
+      add(subjectForStranger(pattern, selection, hosts, templates), false, pattern);
     }
   }
-  if (routes.size === 0)
+  if (routes.size + unreachable.size === 0) {
     throw new Problem("No host matches the selection.", "hd-deploy hosts lists the hosts and their labels.");
-  return [...routes.values()];
+  }
+  return { routes: [...routes.values()], unreachable };
 }
 
-/** The subject that reaches this host alone. */
-export function ownSubject(host: HostFacts, templates: string[]): string {
-  const subject = subjectFor(host, "host", templates);
-  if (subject !== undefined) return subject;
-  throw new Problem(
-    `${host.hostname} listens on ${host.subjects.slice(0, 3).map(quote).join(", ") || "nothing"}, and none of that is its subject in tier ${host.tier} by this client's templates.`,
-    "If those subjects are right, pass the listener's --deploy-subject templates to this client too.",
+/** Why no subject of this client's reaches the host alone, if none does. */
+export function whyUnreachable(host: HostFacts, templates: string[]): string | undefined {
+  return subjectFor(host, "host", templates) === undefined ? describeForeignSubjects(host) : undefined;
+}
+
+/** A subject that reaches a whole tier. */
+export function tierSubject(tier: Tier, templates: string[]): string | undefined {
+  return candidates({ hostname: "", tier, role: null }, "tier", templates)[0];
+}
+
+function describeForeignSubjects({ tier }: HostFacts): string {
+  return (
+    `was not reached: it does not listen where this client's templates put it in tier ${tier}.\n` +
+    "If hd-deploy hosts shows the right subjects for it, pass its --deploy-subject templates to this client too."
   );
 }
 

@@ -80,3 +80,9 @@ export function matches(pattern: string, hostname: string): boolean {
 export function isGlob(pattern: string): boolean {
   return /[*?[{]/.test(pattern);
 }
+
+/** What a host that is addressed by name must confirm, because only discovery has said it of that host. */
+export function expectationOf(selection: Selection): { role: string | undefined; labels: Labels } | undefined {
+  const { role, labels } = selection;
+  return isBroadcast(selection) || (!role && Object.keys(labels).length === 0) ? undefined : { role, labels };
+}

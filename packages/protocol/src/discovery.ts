@@ -4,7 +4,7 @@ import { addition, Count, Word } from "./fields.ts";
 import { Labels, Subject, Tier } from "./names.ts";
 
 /** What our listener supports beyond the base protocol. */
-export const FEATURES = ["progress", "logs", "skip_unchanged", "result"] as const;
+export const FEATURES = ["progress", "logs", "skip_unchanged", "result", "check", "expect"] as const;
 export type Feature = (typeof FEATURES)[number];
 
 export const Announcement = v.object({
@@ -20,6 +20,8 @@ export const Announcement = v.object({
   features: addition(v.pipe(v.array(Word), v.maxLength(256))),
   /** The longest that one job can take on this host. */
   deadline_ms: addition(Count),
+  /** The host's clock, in milliseconds since 1970. */
+  time: addition(Count),
   busy: addition(v.boolean()),
 });
 export type Announcement = v.InferOutput<typeof Announcement>;

@@ -11,6 +11,11 @@ export const ERROR_CODES = [
   "not_activated",
   "interrupted",
   "unknown_job",
+  "unauthorized",
+  "rate_limited",
+  "not_selected",
+  "ref_not_allowed",
+  "unsigned_commit",
   "internal_error",
 ] as const;
 export type ErrorCode = (typeof ERROR_CODES)[number];
@@ -36,6 +41,15 @@ export class Fault extends Problem {
     remedy?: string,
   ) {
     super(what, remedy);
+  }
+}
+
+export class RateFault extends Fault {
+  constructor(
+    what: string,
+    readonly retryAfterMs: number,
+  ) {
+    super("rate_limited", what, `Try again in ${Math.ceil(retryAfterMs / 1000)}s.`);
   }
 }
 

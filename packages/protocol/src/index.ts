@@ -4,6 +4,7 @@ export * from "./errors.ts";
 export * from "./inventory.ts";
 export * from "./limits.ts";
 export * from "./names.ts";
+export * from "./reports.ts";
 export * from "./requests.ts";
 export * from "./responses.ts";
 export * from "./settings.ts";

@@ -23,3 +23,10 @@ export const SILENCE_MS = 30_000;
 export const OVERALL_DEADLINE_MS = 15 * 60_000;
 /** How long a request without an id still counts as a resend once its job has ended. */
 export const RESEND_WINDOW_MS = 10 * 60_000;
+
+/** Nobody iterates this fast by hand. */
+export const MAX_JOB_STARTS_PER_MINUTE = 60;
+export const MAX_REQUEST_LINES_PER_SECOND = 200;
+/** How far a signed request's time may be from the host's clock, either way. */
+export const MAX_CLOCK_SKEW_MS = 2 * 60_000;
+export const MAX_SIGNATURES_KEPT = 1000;

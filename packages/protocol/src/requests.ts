@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { isRecord, parseJson } from "./encoding.ts";
 import { type ErrorCode, Fault } from "./errors.ts";
 import { MAX_REQUEST_BYTES } from "./limits.ts";
-import { choice, describeIssue, JobId, Revision, Subject } from "./names.ts";
+import { choice, describeIssue, JobId, Labels, Revision, Subject } from "./names.ts";
 import { isUnder } from "./subjects.ts";
 import { quote } from "./text.ts";
 
@@ -12,10 +12,18 @@ export type DeployAction = v.InferOutput<typeof DeployAction>;
 
 const Toggle = v.nullish(v.boolean("must be true or false."));
 
+const addressing = {
+  reply_to: Subject,
+  /** On a shared subject, the hosts that should answer. */
+  hosts: v.nullish(v.array(v.string())),
+  /** What the client chose this host by. A host that lacks it refuses. */
+  expect: v.nullish(v.object({ role: v.nullish(v.string()), labels: v.nullish(Labels) })),
+};
+
 const DeployRequest = v.object({
   action: DeployAction,
   revision: Revision,
-  reply_to: Subject,
+  ...addressing,
   /** Requests with one id are one request. */
   id: v.nullish(JobId),
   /** Asks for phases, heartbeats and the latest line of output. */
@@ -26,18 +34,29 @@ const DeployRequest = v.object({
 });
 export type DeployRequest = v.InferOutput<typeof DeployRequest>;
 
-/** Asks again for a job's result, which a lost connection may have swallowed. */
-const ResultRequest = v.object({
-  action: v.literal("result"),
-  reply_to: Subject,
-  job: JobId,
-  /** On a shared subject, the hosts that should answer. */
-  hosts: v.nullish(v.array(v.string())),
-});
-export type ResultRequest = v.InferOutput<typeof ResultRequest>;
+/** A request that starts a job. */
+export const JobRequest = v.variant("action", [DeployRequest]);
+export type JobRequest = v.InferOutput<typeof JobRequest>;
 
-export const Request = v.variant("action", [DeployRequest, ResultRequest]);
+/** A request that the listener answers by itself. */
+export const Query = v.variant("action", [
+  // Asks again for a job's result, which a lost connection may have swallowed.
+  v.object({ action: v.literal("result"), job: JobId, ...addressing }),
+  v.object({ action: v.literal("check"), ...addressing }),
+]);
+export type Query = v.InferOutput<typeof Query>;
+
+export const Request = v.variant("action", [JobRequest, Query]);
 export type Request = v.InferOutput<typeof Request>;
+
+export function isJobRequest(request: Request): request is JobRequest {
+  return v.is(DeployAction, request.action);
+}
+
+/** Whether a request changes nothing, so that it does no harm to answer it twice. */
+export function isReading(request: Request): boolean {
+  return !isJobRequest(request);
+}
 
 /** A request before the client gives it a reply subject. */
 export type Unaddressed<T = Request> = T extends unknown ? Omit<T, "reply_to"> : never;

@@ -2,6 +2,7 @@ import * as v from "valibot";
 import { parseJson } from "./encoding.ts";
 import { addition, Count, SafeLine, SafeText, StorePath, Word } from "./fields.ts";
 import { Commit, JobId } from "./names.ts";
+import { Finding, Requester } from "./reports.ts";
 
 export const PHASES = ["resolve", "build", "activate"] as const;
 export type Phase = (typeof PHASES)[number];
@@ -33,6 +34,9 @@ export const Response = v.object({
   rolled_back: addition(v.boolean()),
   reboot_required: addition(v.boolean()),
   duration_ms: addition(Count),
+  requester: addition(Requester),
+  retry_after_ms: addition(Count),
+  findings: addition(v.array(Finding)),
   lines: addition(v.array(SafeLine)),
 });
 export type Response = v.InferOutput<typeof Response>;

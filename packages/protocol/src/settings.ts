@@ -1,9 +1,11 @@
 import type { Inventory } from "./inventory.ts";
 
+export type KeySource = { file: string } | { command: string };
+
 /** How to reach NATS. Files are read at each connect, so that they can be rotated. */
 export interface BusSettings {
   servers: string[];
-  keyFile: string;
+  key: KeySource;
   tls: { ca?: string; cert?: string; key?: string };
   connectTimeoutMs: number;
   /** What the server's monitoring calls the connection. */
@@ -18,6 +20,8 @@ export interface FleetSettings {
   templates: string[];
   inventory: Inventory;
   stateDir: string;
+  /** Whether the hosts that answer are recorded as sightings. */
+  remembers: boolean;
   discoverTimeoutMs: number;
   silenceMs: number;
 }

@@ -18,9 +18,11 @@ export interface RepositorySettings {
   tree?: string;
 }
 
-/** The flake's git repository, with a local mirror for the questions that a remote cannot answer. */
+/** The flake's git repository, as of its first look at it, with a local mirror for what a remote cannot answer. */
 export class Repository {
   private readonly name: string;
+  private listed: Promise<Refs> | undefined;
+  private mirrored: Promise<void> | undefined;
 
   constructor(private readonly settings: RepositorySettings) {
     this.name = describeRemote(settings.flake);
@@ -28,14 +30,30 @@ export class Repository {
 
   /** The one commit that a revision means right now. */
   async resolve(revision: string): Promise<Pin> {
-    const refs = await this.listRefs();
+    const refs = await this.refs();
     const pin =
       findNamed(refs, revision) ?? (looksLikeHash(revision) && (await this.findHash(refs, revision.toLowerCase())));
     if (!pin) throw noSuchRevision(refs, revision, this.name);
     return pin;
   }
 
-  async listRefs(): Promise<Refs> {
+  refs(): Promise<Refs> {
+    this.listed ??= this.listRefs();
+    return this.listed;
+  }
+
+  refsHolding(commit: string): Promise<string[]> {
+    return this.ask("for-each-ref", "--format=%(refname)", `--contains=${commit}`);
+  }
+
+  /** Runs git in the mirror, once that is up to date. */
+  async inMirror(...args: string[]): Promise<Captured> {
+    this.mirrored ??= this.updateMirror();
+    await this.mirrored;
+    return this.git([`--git-dir=${this.settings.mirrorDir}`, ...args]);
+  }
+
+  private async listRefs(): Promise<Refs> {
     const args = ["ls-remote", "--symref", "--", this.settings.flake.remote, "HEAD", "refs/heads/*", "refs/tags/*"];
     const listing = await this.git(args, Math.min(LIST_DEADLINE_MS, this.settings.timeoutMs));
     if (listing.code !== 0) throw this.unreachable(listing.stderr);
@@ -47,13 +65,11 @@ export class Repository {
     const tip = bestRef(tips, refs);
     if (tip) return { commit: hash, ref: tip };
 
-    await this.updateMirror();
     const pins = new Map<string, Pin>();
     for (const object of await this.ask("rev-parse", `--disambiguate=${hash}`)) {
       const [commit] = await this.ask("rev-parse", "--verify", "--quiet", `${object}^{commit}`);
       // The mirror still holds commits that a force push or a deleted branch has dropped.
-      const ref =
-        commit && bestRef(await this.ask("for-each-ref", "--format=%(refname)", `--contains=${commit}`), refs);
+      const ref = commit && bestRef(await this.refsHolding(commit), refs);
       if (commit && ref) pins.set(commit, { commit, ref });
     }
     if (pins.size > 1) {
@@ -94,7 +110,7 @@ export class Repository {
   }
 
   private async ask(...args: string[]): Promise<string[]> {
-    const { stdout } = await this.git([`--git-dir=${this.settings.mirrorDir}`, ...args]);
+    const { stdout } = await this.inMirror(...args);
     return stdout.split("\n").filter(Boolean);
   }
 

@@ -8,6 +8,8 @@ import {
   pinnedRef,
   Rebuild,
   Repository,
+  requireAllowedRef,
+  requireSigner,
   System,
 } from "@homelab-deploy/rebuild";
 import type { JobRecord, JobSettings, Launch } from "../state/formats.ts";
@@ -33,7 +35,7 @@ export class Host {
   private readonly tree: string;
 
   constructor(
-    job: Job,
+    private readonly job: Job,
     { settings, env }: Launch,
     private readonly reporter: Reporter,
     private readonly signal: AbortSignal,
@@ -63,8 +65,13 @@ export class Host {
     });
   }
 
-  resolve(revision: string): Promise<Pin> {
-    return this.repository.resolve(revision);
+  /** The commit that a revision means, if this host may run it. */
+  async resolve(revision: string): Promise<Pin> {
+    const { allowRefs, allowedSigners } = this.settings;
+    const pin = await this.repository.resolve(revision);
+    if (allowRefs.length > 0) await requireAllowedRef(this.repository, pin.commit, allowRefs);
+    if (allowedSigners) await requireSigner(this.repository, pin.commit, allowedSigners, this.job.dir.path);
+    return pin;
   }
 
   /** Whether `action` would leave the host exactly as it is. */

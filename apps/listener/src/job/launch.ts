@@ -16,6 +16,15 @@ export function usesSystemd({ systemRoot }: JobSettings): boolean {
   return systemRoot === "/" && existsSync("/run/systemd/system");
 }
 
+export function requiredTools(settings: JobSettings): string[] {
+  return [
+    "git",
+    settings.rebuildCommand,
+    ...(settings.allowedSigners ? ["ssh-keygen"] : []),
+    ...(usesSystemd(settings) ? ["systemd-run"] : []),
+  ];
+}
+
 export function jobEnvironment({ systemRoot }: JobSettings): Environment {
   const inherited = Object.entries(process.env).filter(([name]) => !UNIT_VARIABLES.test(name));
   return { ...Object.fromEntries(inherited), HOMELAB_DEPLOY_SYSTEM_ROOT: systemRoot };

@@ -48,6 +48,7 @@ export function finalReply(record: JobRecord, progress: Progress, outcome: Outco
     error: fault?.code ?? null,
     message: cleanText(outcome.message),
     id: record.id,
+    requester: record.requester,
     commit: progress.commit,
     generation: now.generation,
     system: now.running,

@@ -1,15 +1,25 @@
-import { type DeployRequest, Fault, formatDuration, isFinal, RESEND_WINDOW_MS } from "@homelab-deploy/protocol";
-import type { Job } from "../state/job-store.ts";
+import {
+  type DeployRequest,
+  describeRequester,
+  Fault,
+  formatDuration,
+  isFinal,
+  type JobRequest,
+  RateFault,
+  RESEND_WINDOW_MS,
+} from "@homelab-deploy/protocol";
+import type { Admission, Job } from "../state/job-store.ts";
 import type { Service } from "./service.ts";
 
 const UUID = /[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}/i;
 
 /** Starts a job for a request, unless it has one already or the host is busy. */
-export function admit(subject: string, request: DeployRequest, service: Service): void {
+export function admit(admission: Admission, service: Service): void {
+  const { subject, request, requester } = admission;
   const { settings, jobs, responder } = service;
   const earlier = findEarlier(request, service);
   if (earlier) {
-    settings.log.info("duplicate", { id: earlier.record.id, subject });
+    service.requestLog.info("duplicate", { id: earlier.record.id, subject });
     const reply = jobs.latestReply(earlier);
     if (isFinal(reply) && !jobs.isRelaying(earlier)) responder.send(request.reply_to, reply);
     return;
@@ -22,9 +32,24 @@ export function admit(subject: string, request: DeployRequest, service: Service)
     throw new Fault("already_running", what, "Try again when it has ended.");
   }
 
-  const { id } = jobs.start(subject, request).record;
-  settings.log.info("accepted", { id, action: request.action, revision: request.revision });
+  const wait = service.jobStarts.take();
+  if (wait > 0) throw new RateFault(`This host starts at most ${settings.jobStartsPerMinute} jobs a minute.`, wait);
+
+  const { id } = jobs.start(admission).record;
+  settings.log.info("accepted", {
+    id,
+    subject,
+    action: request.action,
+    revision: request.revision,
+    by: describeRequester(requester),
+    key: requester.key,
+  });
   responder.send(request.reply_to, { status: "accepted", error: null, message: `Checking ${request.revision}`, id });
+}
+
+/** Whether the job that runs now is this request's. */
+export function isRunning(request: JobRequest, { jobs }: Service): boolean {
+  return jobs.running()?.record.request.reply_to === request.reply_to;
 }
 
 function findEarlier(request: DeployRequest, { jobs }: Service): Job | undefined {

@@ -6,10 +6,13 @@ import type { Service } from "./service.ts";
 /** Fetching, building and activating each get the timeout. */
 const TIMED_STEPS = 3;
 
-export function answerDiscovery({ subject, bytes }: Delivery, { settings, responder, jobs }: Service): void {
+export function answerDiscovery(
+  { subject, bytes }: Delivery,
+  { settings, responder, jobs, requestLog }: Service,
+): void {
   const envelope = openEnvelope(bytes, settings.responsePrefixes);
   if ("unanswerable" in envelope) {
-    settings.log.warn("ignored", { subject, message: envelope.unanswerable });
+    requestLog.warn("ignored", { subject, message: envelope.unanswerable });
     return;
   }
   settings.log.debug("discovery", { subject });
@@ -20,6 +23,7 @@ export function answerDiscovery({ subject, bytes }: Delivery, { settings, respon
     version: VERSION,
     features: [...FEATURES],
     deadline_ms: TIMED_STEPS * settings.job.timeoutMs,
+    time: Date.now(),
     busy: jobs.running() !== undefined,
   });
 }

@@ -1,8 +1,8 @@
-import { asFault, type DeployRequest, type Reply } from "@homelab-deploy/protocol";
+import { asFault, type Reply } from "@homelab-deploy/protocol";
 import { findTool } from "@homelab-deploy/rebuild";
-import { jobEnvironment, launchJob } from "../job/launch.ts";
+import { jobEnvironment, launchJob, requiredTools } from "../job/launch.ts";
 import type { Settings } from "../settings.ts";
-import { type Job, JobStore } from "../state/job-store.ts";
+import { type Admission, type Job, JobStore } from "../state/job-store.ts";
 import { Relay } from "./relay.ts";
 import type { Responder } from "./responder.ts";
 import { JobWatch } from "./watch.ts";
@@ -29,11 +29,11 @@ export class Jobs {
     return [...this.relays.values()].find(({ watch }) => watch.isBusy())?.watch.job;
   }
 
-  start(subject: string, request: DeployRequest): Job {
+  start(admission: Admission): Job {
     const settings = this.settings.job;
     const env = jobEnvironment(settings);
-    for (const tool of ["git", settings.rebuildCommand]) findTool(tool, env);
-    const job = this.store.create({ id: request.id ?? crypto.randomUUID(), subject, request }, { settings, env });
+    for (const tool of requiredTools(settings)) findTool(tool, env);
+    const job = this.store.create({ id: admission.request.id ?? crypto.randomUUID(), ...admission }, { settings, env });
     const relay = this.follow(job);
     launchJob(job, settings).catch((error: unknown) => {
       relay.watch.abandon(asFault(error));

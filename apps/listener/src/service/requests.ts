@@ -1,22 +1,37 @@
 import type { Delivery } from "@homelab-deploy/bus";
-import { asFault, Fault, openEnvelope, parseRequest, quote, type ResultRequest } from "@homelab-deploy/protocol";
-import { admit } from "./admit.ts";
+import type { Fields } from "@homelab-deploy/command-line";
+import {
+  asFault,
+  describeRequester,
+  Fault,
+  hasLabels,
+  isJobRequest,
+  isReading,
+  openEnvelope,
+  parseRequest,
+  quote,
+  type Request,
+  type Requester,
+} from "@homelab-deploy/protocol";
+import { answerQuery } from "../queries/index.ts";
+import type { Settings } from "../settings.ts";
+import { admit, isRunning } from "./admit.ts";
 import type { Service } from "./service.ts";
 
 /** Takes one message from a deploy subject. Whatever it holds, the listener goes on serving. */
-export function handleRequest({ subject, bytes }: Delivery, service: Service): void {
-  const { log, responsePrefixes } = service.settings;
-  const envelope = openEnvelope(bytes, responsePrefixes);
-  if ("unanswerable" in envelope) {
-    log.warn("ignored", { subject, message: envelope.unanswerable });
-    return;
-  }
-  const asked = { subject, action: asField(envelope.body.action), revision: asField(envelope.body.revision) };
-  log[asked.action === "result" ? "debug" : "info"]("request", asked);
+export async function handleRequest(delivery: Delivery, service: Service): Promise<void> {
+  const { requestLog: log, settings, gatekeeper, responder } = service;
+  const { subject } = delivery;
+  const envelope = openEnvelope(delivery.bytes, settings.responsePrefixes);
+  if ("unanswerable" in envelope) return log.warn("ignored", { subject, message: envelope.unanswerable });
+
+  const { body } = envelope;
+  const asked: Fields = { subject, action: asField(body.action), revision: asField(body.revision) };
   try {
-    const request = parseRequest(envelope);
-    if (request.action === "result") answerResult(request, service);
-    else admit(subject, request, service);
+    const requester = gatekeeper.identify(delivery);
+    asked.by = describeRequester(requester);
+    log[body.action === "result" ? "debug" : "info"]("request", asked);
+    await serveRequest(parseRequest(envelope), requester, delivery, service);
   } catch (error) {
     const fault = asFault(error);
     log[fault.code === "internal_error" ? "error" : "warn"]("rejected", {
@@ -24,21 +39,35 @@ export function handleRequest({ subject, bytes }: Delivery, service: Service): v
       error: fault.code,
       message: fault.message,
     });
-    service.responder.reject(envelope.replyTo, fault);
+    responder.reject(envelope.replyTo, fault);
   }
 }
 
-function answerResult(request: ResultRequest, { settings, jobs, responder }: Service): void {
-  if (request.hosts && !request.hosts.includes(settings.address.hostname)) return;
-  const job = jobs.store.findLast(({ id }) => id === request.job);
-  if (!job) {
-    throw new Fault(
-      "unknown_job",
-      `This host has no job ${request.job}.`,
-      "It never got the request, or has forgotten it.",
-    );
+async function serveRequest(
+  request: Request,
+  requester: Requester,
+  delivery: Delivery,
+  service: Service,
+): Promise<void> {
+  if (request.hosts && !request.hosts.includes(service.settings.address.hostname)) return;
+  checkMeant(request, service.settings);
+  if (!isReading(request) && !service.gatekeeper.spend(delivery)) {
+    // A refusal now would pass for the result of the job that the first copy started.
+    if (isJobRequest(request) && isRunning(request, service)) return;
+    throw new Fault("unauthorized", "This signed request was received before.", "Sign each request afresh.");
   }
-  responder.send(request.reply_to, jobs.latestReply(job));
+  if (isJobRequest(request)) admit({ subject: delivery.subject, request, requester }, service);
+  else await answerQuery(request, service);
+}
+
+/** The client chose this host by what discovery said of it, which another host may have made up. */
+function checkMeant({ expect }: Request, { address, labels }: Settings): void {
+  if (!expect || ((expect.role ?? address.role) === address.role && hasLabels(labels, expect.labels ?? {}))) return;
+  throw new Fault(
+    "not_selected",
+    "This host lacks the role or labels that it was chosen by.",
+    "Another host may be using its name.",
+  );
 }
 
 function asField(value: unknown): string | undefined {

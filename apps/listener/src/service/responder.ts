@@ -1,5 +1,5 @@
 import type { Bus } from "@homelab-deploy/bus";
-import { type Announcement, cleanText, type Fault, type Reply } from "@homelab-deploy/protocol";
+import { type Announcement, cleanText, type Fault, RateFault, type Reply } from "@homelab-deploy/protocol";
 
 /** Everything that a listener publishes goes through here. */
 export class Responder {
@@ -26,7 +26,8 @@ export class Responder {
   }
 
   reject(replyTo: string, fault: Fault): void {
-    this.send(replyTo, { status: "rejected", error: fault.code, message: cleanText(fault.message) });
+    const retry_after_ms = fault instanceof RateFault ? fault.retryAfterMs : undefined;
+    this.send(replyTo, { status: "rejected", error: fault.code, message: cleanText(fault.message), retry_after_ms });
   }
 
   announce(replyTo: string, announcement: Announcement): void {

@@ -3,13 +3,18 @@ import { Bus, type BusEvent } from "@homelab-deploy/bus";
 import { EXIT, stopSignal, VERSION } from "@homelab-deploy/command-line";
 import { messageOf } from "@homelab-deploy/protocol";
 import { findTool } from "@homelab-deploy/rebuild";
-import { usesSystemd } from "../job/launch.ts";
+import { requiredTools } from "../job/launch.ts";
 import type { Settings } from "../settings.ts";
 import { claimStateDir } from "../state/claim.ts";
 import { answerDiscovery } from "./discovery.ts";
+import { Gatekeeper } from "./gatekeeper.ts";
 import { Jobs } from "./jobs.ts";
+import { Rate } from "./rate.ts";
+import { Remote } from "./remote.ts";
+import { floodProof } from "./request-log.ts";
 import { handleRequest } from "./requests.ts";
 import { Responder } from "./responder.ts";
+import type { Service } from "./service.ts";
 
 /** How long a result that is on its way may delay a stop. */
 const STOP_GRACE_MS = 500;
@@ -25,7 +30,15 @@ export async function serve(settings: Settings): Promise<number> {
   const bus = new Bus(settings.bus);
   const responder = new Responder(bus, address.hostname);
   const jobs = new Jobs(settings, responder);
-  const service = { settings, responder, jobs };
+  const service: Service = {
+    settings,
+    responder,
+    jobs,
+    gatekeeper: new Gatekeeper(settings.trustedKeys, settings.job.stateDir),
+    remote: new Remote(settings.job),
+    jobStarts: new Rate(settings.jobStartsPerMinute, 60_000),
+    requestLog: floodProof(log),
+  };
   bus.observe(connectionLogger(settings));
   bus.subscribe(discoverSubject, (delivery) => answerDiscovery(delivery, service));
   for (const subject of deploySubjects) bus.subscribe(subject, (delivery) => handleRequest(delivery, service));
@@ -40,7 +53,7 @@ export async function serve(settings: Settings): Promise<number> {
 }
 
 function reportMissingTools({ job, log }: Settings): void {
-  for (const tool of ["git", job.rebuildCommand, ...(usesSystemd(job) ? ["systemd-run"] : [])]) {
+  for (const tool of requiredTools(job)) {
     try {
       findTool(tool, process.env);
     } catch (error) {

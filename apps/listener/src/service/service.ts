@@ -1,5 +1,9 @@
+import type { Log } from "@homelab-deploy/command-line";
 import type { Settings } from "../settings.ts";
+import type { Gatekeeper } from "./gatekeeper.ts";
 import type { Jobs } from "./jobs.ts";
+import type { Rate } from "./rate.ts";
+import type { Remote } from "./remote.ts";
 import type { Responder } from "./responder.ts";
 
 /** What the handlers of a running listener work with. */
@@ -7,4 +11,9 @@ export interface Service {
   settings: Settings;
   responder: Responder;
   jobs: Jobs;
+  gatekeeper: Gatekeeper;
+  remote: Remote;
+  jobStarts: Rate;
+  /** For what a request causes before it is admitted. */
+  requestLog: Log;
 }

@@ -1,6 +1,6 @@
 // What the state directory holds. A job and the listener that relays it may be different releases,
 // so fields are only ever added, as optional ones.
-import { Request, Response } from "@homelab-deploy/protocol";
+import { JobRequest, Requester, Response } from "@homelab-deploy/protocol";
 import { ProcessId, Snapshot } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
 
@@ -12,6 +12,8 @@ export const JobSettings = v.object({
   systemRoot: v.string(),
   rebuildCommand: v.string(),
   rebuildArgs: v.array(v.string()),
+  allowRefs: v.array(v.string()),
+  allowedSigners: v.optional(v.string()),
 });
 export type JobSettings = v.InferOutput<typeof JobSettings>;
 
@@ -25,7 +27,8 @@ export const JobRecord = v.object({
   sequence: v.number(),
   created: v.number(),
   subject: v.string(),
-  request: Request.options[0],
+  request: JobRequest,
+  requester: Requester,
 });
 export type JobRecord = v.InferOutput<typeof JobRecord>;
 
@@ -72,3 +75,10 @@ export const HostMemory = v.object({
   unsettled: v.object({ running: v.boolean(), profile: v.boolean() }),
 });
 export type HostMemory = v.InferOutput<typeof HostMemory>;
+
+export const SeenSignatures = v.object({
+  /** The time of the latest request that is no longer listed. */
+  forgottenUpTo: v.number(),
+  seen: v.array(v.object({ mark: v.string(), time: v.number() })),
+});
+export type SeenSignatures = v.InferOutput<typeof SeenSignatures>;

@@ -1,6 +1,6 @@
 import { mkdirSync, readdirSync } from "node:fs";
 import { join } from "node:path";
-import { MAX_JOBS_KEPT } from "@homelab-deploy/protocol";
+import { Fault, MAX_JOBS_KEPT } from "@homelab-deploy/protocol";
 import type { JobRecord, Launch } from "./formats.ts";
 import { JobDir } from "./job-dir.ts";
 
@@ -8,6 +8,9 @@ export interface Job {
   record: JobRecord;
   dir: JobDir;
 }
+
+/** A request as it was received. */
+export type Admission = Pick<JobRecord, "subject" | "request" | "requester">;
 
 /** A host's recent jobs. */
 export class JobStore {
@@ -36,6 +39,12 @@ export class JobStore {
   findLast(matches: (record: JobRecord) => boolean): Job | undefined {
     const record = this.records.findLast(matches);
     return record && this.jobOf(record);
+  }
+
+  require(id: string): Job {
+    const job = this.findLast((record) => record.id === id);
+    if (job) return job;
+    throw new Fault("unknown_job", `This host has no job ${id}.`, "It never got the request, or has forgotten it.");
   }
 
   create(fields: Omit<JobRecord, "sequence" | "created">, launch: Launch): Job {

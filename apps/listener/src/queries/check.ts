@@ -1,0 +1,55 @@
+import { existsSync, statfsSync } from "node:fs";
+import { join } from "node:path";
+import { type Finding, formatBytes, messageOf, type Reply } from "@homelab-deploy/protocol";
+import { describeRemote, findTool, parseFlakeUrl } from "@homelab-deploy/rebuild";
+import { requiredTools } from "../job/launch.ts";
+import type { Service } from "../service/service.ts";
+
+const MIB = 2 ** 20;
+
+/** The host's part of `hd-deploy doctor`. It changes nothing. */
+export async function check({ settings, remote }: Service): Promise<Partial<Reply>> {
+  const { job } = settings;
+  const missing = [...requiredTools(job), "nix"].flatMap((tool) => problemOf(() => findTool(tool, process.env)) ?? []);
+  const repository = await remote.refs().then(
+    (): Finding => ({
+      topic: "repository",
+      level: "ok",
+      message: `${describeRemote(parseFlakeUrl(job.flakeUrl))} answers`,
+    }),
+    (error: unknown): Finding => ({ topic: "repository", level: "error", message: messageOf(error) }),
+  );
+  const findings: Finding[] = [
+    { topic: "tools", level: missing.length > 0 ? "error" : "ok", message: missing.join("\n") || "all found" },
+    repository,
+    ...checkDisk("store", process.env.NIX_STORE_DIR ?? join(job.systemRoot, "nix/store"), 2048 * MIB),
+    ...checkDisk("boot", join(job.systemRoot, "boot"), 100 * MIB),
+    ...checkDisk("state", job.stateDir, 50 * MIB),
+  ];
+  return { findings };
+}
+
+function checkDisk(name: string, path: string, enough: number): Finding[] {
+  if (!existsSync(path)) return [];
+  const { bavail, bsize } = statfsSync(path);
+  const free = bavail * bsize;
+  const message = `${formatBytes(free)} free in ${path}`;
+  if (free >= enough) return [{ topic: `disk (${name})`, level: "ok", message }];
+  const remedy = "Make room, for example with nix-collect-garbage --delete-older-than 30d.";
+  return [
+    {
+      topic: `disk (${name})`,
+      level: free < enough / 10 ? "error" : "warning",
+      message: `Only ${message}.\n${remedy}`,
+    },
+  ];
+}
+
+function problemOf(attempt: () => unknown): string | undefined {
+  try {
+    attempt();
+    return undefined;
+  } catch (error) {
+    return messageOf(error);
+  }
+}

@@ -1,0 +1,19 @@
+import type { Query, Reply } from "@homelab-deploy/protocol";
+import type { Service } from "../service/service.ts";
+import { check } from "./check.ts";
+import { result } from "./result.ts";
+
+/** Answers a request that needs no job, and so is served while one runs. */
+export async function answerQuery(query: Query, service: Service): Promise<void> {
+  const reply = await answerOf(query, service);
+  service.responder.send(query.reply_to, { status: "completed", error: null, message: "", ...reply });
+}
+
+function answerOf(query: Query, service: Service): Partial<Reply> | Promise<Partial<Reply>> {
+  switch (query.action) {
+    case "result":
+      return result(query.job, service);
+    case "check":
+      return check(service);
+  }
+}

@@ -1,0 +1,27 @@
+import { join } from "node:path";
+import { parseFlakeUrl, type Refs, Repository } from "@homelab-deploy/rebuild";
+import type { JobSettings } from "../state/formats.ts";
+
+/** Someone is waiting for these answers, and would rather hear soon that there is none. */
+const DEADLINE_MS = 10_000;
+
+/** The listener's own look at the repository. However many ask, one git process runs at a time. */
+export class Remote {
+  private asking: Promise<Refs> | undefined;
+
+  constructor(private readonly settings: JobSettings) {}
+
+  refs(): Promise<Refs> {
+    const { flakeUrl, stateDir } = this.settings;
+    const options = {
+      flake: parseFlakeUrl(flakeUrl),
+      mirrorDir: join(stateDir, "mirror.git"),
+      env: process.env,
+      timeoutMs: DEADLINE_MS,
+    };
+    this.asking ??= new Repository(options).refs().finally(() => {
+      this.asking = undefined;
+    });
+    return this.asking;
+  }
+}
