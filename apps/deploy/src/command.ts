@@ -21,6 +21,7 @@ export interface Context {
 }
 
 export interface Command extends Omit<Usage, "name"> {
+  ignoresConfig?: boolean;
   /** Returns the exit status. */
   run(scanned: Scanned, context: Context): Promise<number>;
 }
@@ -28,7 +29,11 @@ export interface Command extends Omit<Usage, "name"> {
 export const jsonFlag = { json: toggle("Print one JSON object on stdout, and nothing else") };
 
 export function defineCommand<F extends Flags>(
-  definition: Omit<Usage, "name" | "flags"> & { flags: F; run(values: Values<F>, context: Context): Promise<number> },
+  definition: Omit<Usage, "name" | "flags"> & {
+    ignoresConfig?: boolean;
+    flags: F;
+    run(values: Values<F>, context: Context): Promise<number>;
+  },
 ): Command {
   return {
     ...definition,
@@ -41,5 +46,5 @@ export function defineCommand<F extends Flags>(
 export const offlineFlags = {
   ...clientFlags,
   "nats-url": { ...clientFlags["nats-url"], required: false } as Flag<string[] | undefined>,
-  "nkey-file": { ...clientFlags["nkey-file"], required: false } as Flag<string | undefined>,
+  "nkey-file": { ...clientFlags["nkey-file"], required: false },
 };

@@ -1,11 +1,13 @@
 import {
   answerHelp,
   type Config,
+  defaultConfigFile,
   type Environment,
   EXIT,
   type Flags,
   firstPositional,
   loadConfig,
+  parseConfig,
   refuseUnknownSettings,
   renderHelp,
   scan,
@@ -60,7 +62,7 @@ async function runCommand(args: string[], env: Environment, signal: AbortSignal)
   if (await answerHelp(rest, { ...command, name: `hd-deploy ${named ? word : "deploy"}` })) return EXIT.ok;
 
   const scanned = scan(rest, named?.flags ?? allFlags);
-  const config = loadConfig(scanned, env);
+  const config = command.ignoresConfig ? parseConfig("", defaultConfigFile(env)) : loadConfig(scanned, env);
   refuseUnknownSettings(config, allFlags);
   if (!named) checkShortForm(word, config, env);
   return command.run(scan(rest, command.flags), { positionals: scanned.positionals, config, env, signal });
