@@ -1,7 +1,7 @@
 { config, lib, homelabDeployPackages, ... }:
 let
   inherit (lib) literalExpression mkOption types;
-  inherit (import ./options.nix lib) connection duration list optional withDefault;
+  inherit (import ./options.nix lib) connection duration list optional toggle withDefault;
   host = config.homelab.host or { };
   fromHost = name: literalExpression "config.homelab.host.${name}, where that module is imported";
 in
@@ -43,6 +43,18 @@ in
     rebuildArgs = list "Extra arguments for nixos-rebuild.";
     stateDir = optional (types.strMatching "/.+") "A directory to use instead of /var/lib/homelab-deploy.";
     systemRoot = optional (types.strMatching "/.*") "For labs: the directory that stands for the system's root.";
+
+    healthUnits = list "Units that must be active after a switch.";
+    healthCommands = list "Shell commands that must succeed after a switch.";
+    healthUrls = list "URLs that must answer with a status below 400 after a switch.";
+    healthTimeout = withDefault duration 60 "How long the health checks are retried.";
+    confirmTimeout = withDefault duration 60 "How long the listener may take to open a new NATS connection after a switch.";
+    noRollback = toggle "Leave a failed system in place.";
+    preDeployHook = optional types.lines "Shell that runs before an activation, and stops it by failing.";
+    postDeployHook = optional types.lines "Shell that runs after a deploy, told its outcome in DEPLOY_* variables.";
+    keepGenerations = optional types.ints.positive "After a deploy, delete the generations but this many of the newest.";
+    keepGenerationsFor = optional duration "Delete generations only at this age, such as \"30d\".";
+
     trustedKeys = withDefault (types.attrsOf (types.strMatching "U[A-Z2-7]{55}")) { }
       "Public keys by name. With any, only requests that one of them has signed are taken.";
     allowRefs = list "Patterns of branches and tags. With any, only commits that they reach are run.";

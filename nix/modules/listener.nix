@@ -24,6 +24,7 @@ in
         ".flakeUrl must be a git flake URL without a #, such as git+https://git.example.com/lab/hosts.")
       (check (isName cfg.hostname && (cfg.role == null || isName cfg.role))
         ": hostname and role must be letters, digits, - and _, and neither \"all\" nor \"role\".")
+      (check (!(cfg.environment ? PATH)) ".environment cannot set PATH. Use extraPackages.")
       (check ((cfg.tlsCert == null) == (cfg.tlsKey == null)) ": mutual TLS needs both tlsCert and tlsKey.")
     ];
 
@@ -40,6 +41,8 @@ in
         pkgs.gnutar
         pkgs.gzip
         pkgs.xz.bin
+        # For health commands and hooks, and it follows the switch.
+        "/run/current-system/sw"
       ];
     };
 

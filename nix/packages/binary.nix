@@ -7,6 +7,8 @@ let
     builtins.match "package\\.json|tsconfig\\.json|apps/build\\.ts|(apps/${app}|packages)/.*" path != null
     && builtins.match ".*\\.test\\.ts" path == null;
 in
+# Some older releases write binaries that crash once nixpkgs has patched them.
+assert builtins.compareVersions bun.version "1.4.2" >= 0 || throw "homelab-deploy needs Bun 1.4.2 or later, not ${bun.version}.";
 stdenvNoCC.mkDerivation {
   inherit pname version;
   src = import ./source.nix wanted;

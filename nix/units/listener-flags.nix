@@ -10,6 +10,16 @@
   rebuildCommand = "rebuild-command";
   rebuildArgs = "rebuild-arg";
   systemRoot = "system-root";
+  healthUnits = "health-unit";
+  healthCommands = "health-command";
+  healthUrls = "health-url";
+  healthTimeout = "health-timeout";
+  confirmTimeout = "confirm-timeout";
+  noRollback = "no-rollback";
+  preDeployHook = "pre-deploy-hook";
+  postDeployHook = "post-deploy-hook";
+  keepGenerations = "keep-generations";
+  keepGenerationsFor = "keep-generations-for";
   trustedKeys = "trusted-key";
   allowRefs = "allow-ref";
   allowedSigners = "allowed-signers";

@@ -4,11 +4,13 @@ import {
   connectionFlags,
   Duration,
   Label,
+  LongDuration,
   logFlags,
   optional,
   PositiveInteger,
   repeated,
   required,
+  toggle,
   withDefault,
 } from "@homelab-deploy/command-line";
 import { MAX_JOB_STARTS_PER_MINUTE, Name, Tier } from "@homelab-deploy/protocol";
@@ -27,6 +29,11 @@ const TrustedKey = v.pipe(
   ]),
 );
 
+const HttpUrl = v.pipe(
+  v.string(),
+  v.check((url) => /^https?:$/.test(URL.parse(url)?.protocol ?? ""), "must be an http:// or https:// URL."),
+);
+
 export const flags = {
   hostname: required(Name, { hint: "NAME", about: "This host's name in subjects and in nixosConfigurations" }),
   tier: required(Tier, { hint: "test|prod", about: "This host's tier" }),
@@ -42,6 +49,19 @@ export const flags = {
   "rebuild-command": optional(AnyText, { hint: "PATH", about: "Instead of nixos-rebuild on PATH" }),
   "rebuild-arg": repeated(v.string(), { hint: "ARG", about: "An extra argument for nixos-rebuild", dashes: true }),
   "system-root": withDefault(AnyText, "/", { hint: "DIR", about: "For labs: manage the system under DIR", path: true }),
+  "health-unit": repeated(AnyText, { hint: "UNIT", about: "A unit that must be active after a switch" }),
+  "health-command": repeated(AnyText, { hint: "SHELL", about: "A command that must succeed after a switch" }),
+  "health-url": repeated(HttpUrl, { hint: "URL", about: "A URL that must answer below 400 after a switch" }),
+  "health-timeout": withDefault(Duration, "60", { hint: "DURATION", about: "How long the checks are retried" }),
+  "confirm-timeout": withDefault(Duration, "60", {
+    hint: "DURATION",
+    about: "How long a new NATS connection may take",
+  }),
+  "no-rollback": toggle("Leave a failed system in place"),
+  "pre-deploy-hook": optional(AnyText, { hint: "SHELL", about: "Runs before an activation, and can veto it" }),
+  "post-deploy-hook": optional(AnyText, { hint: "SHELL", about: "Runs after a deploy, told its outcome" }),
+  "keep-generations": optional(PositiveInteger, { hint: "N", about: "Delete generations but the newest N" }),
+  "keep-generations-for": optional(LongDuration, { hint: "DURATION", about: "Delete generations only at this age" }),
   "trusted-key": repeated(TrustedKey, {
     hint: "KEY[=NAME]",
     about: "Take only requests that such a public key has signed",

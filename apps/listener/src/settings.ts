@@ -22,7 +22,7 @@ import {
   subjectsOf,
   UsageProblem,
 } from "@homelab-deploy/protocol";
-import { parseFlakeUrl, realPath } from "@homelab-deploy/rebuild";
+import { type Checks, parseFlakeUrl, realPath, System } from "@homelab-deploy/rebuild";
 import { flags } from "./flags.ts";
 import type { JobSettings } from "./state/formats.ts";
 
@@ -37,6 +37,7 @@ export interface Settings {
   jobStartsPerMinute: number;
   bus: BusSettings;
   job: JobSettings;
+  checks: Checks;
   log: Log;
 }
 
@@ -83,12 +84,30 @@ export function readSettings(args: string[], env: Environment): Settings {
       systemRoot,
       rebuildCommand: rebuildCommand(values["rebuild-command"], systemRoot, env),
       rebuildArgs: values["rebuild-arg"],
+      healthTimeoutMs: values["health-timeout"],
+      confirmTimeoutMs: values["confirm-timeout"],
+      rollback: !values["no-rollback"],
+      preDeployHook: values["pre-deploy-hook"],
+      postDeployHook: values["post-deploy-hook"],
+      retention: { count: values["keep-generations"], ageMs: values["keep-generations-for"] },
       allowRefs: values["allow-ref"],
       allowedSigners: values["allowed-signers"],
+    },
+    checks: {
+      units: values["health-unit"],
+      commands: values["health-command"],
+      urls: values["health-url"],
+      path: env.PATH ?? "",
     },
     log: createLog(values["log-format"], values["log-level"]),
   };
   checkSubjects(settings);
+  if (settings.checks.units.length > 0 && !new System(systemRoot).hasSystemd) {
+    throw new UsageProblem(
+      "--health-unit needs systemd, which is absent or kept away by --system-root.",
+      "Use --health-command.",
+    );
+  }
   return settings;
 }
 

@@ -17,6 +17,7 @@ interface Subscription {
 
 /** A connection that lasted this long was a good one, so the backoff starts over. */
 const STABLE_MS = 5000;
+const RESUBSCRIBE_MS = 5000;
 
 /** A link to NATS that comes back for ever, with its subscriptions. */
 export class Bus {
@@ -83,7 +84,7 @@ export class Bus {
   }
 
   private async open(): Promise<void> {
-    const connection = await Connection.open(this.settings, (denial) => this.emit({ type: "denied", ...denial }));
+    const connection = await Connection.open(this.settings, (denial) => this.onDenied(denial));
     if (this.closing.signal.aborted) return connection.close();
     this.connection = connection;
     this.publicKey = connection.key.publicKey;
@@ -91,6 +92,21 @@ export class Bus {
     void connection.lost.then(() => connection.close());
     if (this.subscriptions.size > 0 && !(await connection.flush())) return;
     this.emit({ type: "connected", server: connection.server });
+  }
+
+  /** Permissions can be mended with a reload of the server, which tells its clients nothing. */
+  private onDenied(denial: Denial): void {
+    const { connection } = this;
+    this.emit({ type: "denied", ...denial });
+    if (denial.operation !== "subscription") return;
+    const retry = (): void => {
+      if (!connection || connection !== this.connection) return;
+      for (const each of [...this.subscriptions].filter(({ subject }) => subject === denial.subject)) {
+        each.cancel?.();
+        each.cancel = connection.subscribe(each.subject, each.receive);
+      }
+    };
+    setTimeout(retry, RESUBSCRIBE_MS).unref();
   }
 
   private async keepConnected(): Promise<void> {

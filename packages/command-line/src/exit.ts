@@ -15,7 +15,8 @@ export async function runProgram(main: (args: string[]) => Promise<number>): Pro
     process.stderr.write(`✖ ${cleanText(text).replaceAll("\n", "\n  ")}\n`);
     return exitStatusOf(error);
   });
-  await Promise.all([process.stdout, process.stderr].map((stream) => new Promise((done) => stream.write("", done))));
+  // Only `end` waits until a slow reader of a pipe has everything.
+  await Promise.all([process.stdout, process.stderr].map((stream) => new Promise((done) => stream.end(done))));
   process.exit(status);
 }
 
@@ -29,4 +30,9 @@ export function stopSignal(): AbortSignal {
   const controller = new AbortController();
   for (const name of ["SIGINT", "SIGTERM"]) process.once(name, () => controller.abort());
   return controller.signal;
+}
+
+/** Unlike console.log, this goes through the stream that `runProgram` waits for. */
+export function print(text: string, stream: NodeJS.WriteStream = process.stdout): void {
+  stream.write(`${text}\n`);
 }

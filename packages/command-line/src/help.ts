@@ -1,6 +1,7 @@
 import { stripVTControlCharacters } from "node:util";
 import { type ArgsDef, type CommandDef, renderUsage } from "citty";
 import { version } from "../../../package.json";
+import { print } from "./exit.ts";
 import type { Flag, Flags } from "./flags.ts";
 
 export const VERSION: string = version;
@@ -20,8 +21,8 @@ export interface Usage {
 export async function answerHelp(args: string[], usage: Usage): Promise<boolean> {
   const asks = (...words: string[]): boolean =>
     args.some((arg, index) => words.includes(arg) && !usage.flags[args[index - 1]?.slice(2) ?? ""]?.dashes);
-  if (asks("--help", "-h")) console.log(await renderHelp(usage));
-  else if (asks("--version")) console.log(`${usage.name.split(" ")[0]} ${VERSION}`);
+  if (asks("--help", "-h")) print(await renderHelp(usage));
+  else if (asks("--version")) print(`${usage.name.split(" ")[0]} ${VERSION}`);
   else return false;
   return true;
 }

@@ -1,5 +1,5 @@
 import { dirname } from "node:path";
-import { parseJson, quote, UsageProblem } from "@homelab-deploy/protocol";
+import { editDistance, parseJson, quote, UsageProblem } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import { environmentName, type Flag, type Flags, type Values } from "./flags.ts";
 import type { Scanned } from "./scan.ts";
@@ -54,6 +54,23 @@ export function readFlags<F extends Flags>(
 
 export function refuseArguments({ positionals: [stray] }: Pick<Scanned, "positionals">): void {
   if (stray !== undefined) throw new UsageProblem(`Stray argument ${quote(stray)}.`, "--help shows the usage.");
+}
+
+/** Other programs share the prefix, so only a near miss is refused: HOMELAB_DEPLOY_ACTON must not become a switch. */
+export function refuseMisspeltVariables(env: Environment, flags: Flags): void {
+  const prefix = environmentName("");
+  const known = Object.keys(flags).map((name) => environmentName(name).slice(prefix.length));
+  for (const name of Object.keys(env).filter((each) => each.startsWith(prefix))) {
+    const typed = name.slice(prefix.length);
+    const meant = known.includes(typed)
+      ? undefined
+      : known.find((each) => editDistance(typed.toUpperCase(), each) <= 1);
+    if (meant)
+      throw new UsageProblem(
+        `Unknown variable ${quote(name)}. Did you mean ${prefix}${meant}?`,
+        "Correct or unset it.",
+      );
+  }
 }
 
 export function parseValue<T>(parser: v.GenericSchema<string, T>, text: string, source: string): T {

@@ -11,7 +11,7 @@ const LONGEST_MS = 24 * 86_400_000;
 export const AnyText = v.pipe(v.string(), v.nonEmpty("must not be empty."));
 
 /** `90`, `90s`, `5m` or `1h30m`, in milliseconds. */
-export const Duration = v.pipe(
+export const LongDuration = v.pipe(
   v.string(),
   v.trim(),
   v.toLowerCase(),
@@ -22,8 +22,11 @@ export const Duration = v.pipe(
     ),
   ),
   v.minValue(1, "must be more than zero."),
-  v.maxValue(LONGEST_MS, "must be at most 24 days."),
+  v.maxValue(3650 * 86_400_000, "must be at most ten years."),
 );
+
+/** A duration that a timer can hold. */
+export const Duration = v.pipe(LongDuration, v.maxValue(LONGEST_MS, "must be at most 24 days."));
 
 export const PositiveInteger = v.pipe(
   v.string(),

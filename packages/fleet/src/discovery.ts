@@ -19,7 +19,7 @@ export class Discovery {
   /** How far each host's clock is ahead of ours. */
   readonly clocksAhead = new Map<string, number>();
   /** Called for each answer. */
-  onAnswer: (host: Announcement) => void = () => {};
+  readonly onAnswer = new Set<(host: Announcement) => void>();
   private onChange: () => void = () => {};
   private readonly askedAt = performance.now();
   private answeredAt: number | undefined;
@@ -83,6 +83,6 @@ export class Discovery {
     else this.hosts.set(host.hostname, host);
     if (host.time !== undefined) this.clocksAhead.set(host.hostname, host.time - Date.now());
     this.answeredAt = performance.now();
-    this.onAnswer(host);
+    for (const notify of this.onAnswer) notify(host);
   }
 }

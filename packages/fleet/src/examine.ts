@@ -8,6 +8,7 @@ import {
   type Tier,
 } from "@homelab-deploy/protocol";
 import type { Fleet, HostEntry } from "./fleet.ts";
+import { queryOrder } from "./orders.ts";
 import { NO_SELECTION } from "./selection.ts";
 
 /** A finding about a host, or without a hostname about the client. */
@@ -26,7 +27,9 @@ export async function examineFleet(fleet: Fleet, ownVersion: string): Promise<Pl
       .filter((host) => host.tier === tier && host.announcement && !host.conflict && !host.unreachable)
       .map((host) => host.hostname);
     if (patterns.length === 0) continue;
-    const report = await fleet.send({ ...NO_SELECTION, tier, patterns }, { request: { action: "check" }, needs: {} });
+    const report = await fleet.select({ ...NO_SELECTION, tier, patterns }, (target) =>
+      target.send(queryOrder({ action: "check" })),
+    );
     for (const response of report.hosts) responses.set(response.hostname, response);
   }
 

@@ -7,33 +7,28 @@ import {
   Problem,
   parseResponse,
   type Query,
-  type Unaddressed,
 } from "@homelab-deploy/protocol";
+import { type Channel, inBatches, openChannels } from "./channels.ts";
 import type { Discovery } from "./discovery.ts";
 import { deniedProblem, newInbox } from "./inbox.ts";
+import type { Order } from "./orders.ts";
 import { reasonToGiveUp, sendsHeartbeats } from "./patience.ts";
 import type { Observer, Report } from "./report.ts";
-import type { Plan, Route } from "./routes.ts";
+import type { Plan } from "./routes.ts";
 import { Tally } from "./tally.ts";
 
 const TICK_MS = 50;
 /** A host that has missed a heartbeat is asked for its result, in case that was lost. */
 const ASK_AFTER_MS = HEARTBEAT_MS + 1000;
 const ASK_EVERY_MS = 2000;
-/** Keeps a question for results within the size of a request. */
-const MAX_NAMES_ASKED = 100;
+/** A gap this long between ticks means that the client was suspended, and not that the hosts were silent. */
+const SUSPENDED_MS = 2000;
 
 export interface Surroundings {
   bus: Bus;
   settings: FleetSettings;
   discovery: Discovery;
   observer: Observer;
-}
-
-/** Each route has its own reply subjects, so that a host can only speak for those that share a subject with it. */
-interface Channel extends Route {
-  inbox: string;
-  resultInbox?: string;
 }
 
 /** One request on its way: sent on each route, and followed until every host is final or missing. */
@@ -47,16 +42,18 @@ export class Exchange {
   private readonly sentAt = performance.now();
   private readonly id: string | undefined;
   private askedAt = 0;
+  private tickedAt = performance.now();
   private problem: Error | undefined;
 
   constructor(
     private readonly around: Surroundings,
     private readonly plan: Plan,
-    private readonly request: Unaddressed,
+    private readonly order: Order,
+    private readonly only: string[] | undefined,
   ) {
     this.tally = new Tally(around.observer);
-    this.channels = plan.routes.map((route) => ({ ...route, inbox: newInbox(around.bus, around.settings) }));
-    this.id = ("id" in request && request.id) || undefined;
+    this.channels = openChannels(plan.routes, only, () => newInbox(around.bus, around.settings));
+    this.id = ("id" in order.request && order.request.id) || undefined;
   }
 
   async run(signal?: AbortSignal): Promise<Report> {
@@ -65,7 +62,8 @@ export class Exchange {
     signal?.throwIfAborted();
     const timer = setInterval(() => this.tick(), TICK_MS);
     signal?.addEventListener("abort", abort);
-    discovery.onAnswer = (host) => this.onAnnouncement(host);
+    const onAnswer = (host: Announcement): void => this.onAnnouncement(host);
+    discovery.onAnswer.add(onAnswer);
     this.cleanups.push(bus.observe((event) => this.onBusEvent(event)));
     try {
       this.send();
@@ -74,7 +72,7 @@ export class Exchange {
     } finally {
       clearInterval(timer);
       signal?.removeEventListener("abort", abort);
-      discovery.onAnswer = () => {};
+      discovery.onAnswer.delete(onAnswer);
       for (const cleanup of this.cleanups) cleanup();
     }
     if (!bus.connected && this.tally.report(this.id, undefined).missing.length > 0) {
@@ -92,14 +90,22 @@ export class Exchange {
       this.channels.flatMap((channel) => [...channel.hostnames]),
       this.sentAt,
     );
-    this.tally.expect(this.plan.unreachable.keys(), this.sentAt);
-    for (const [hostname, reason] of this.plan.unreachable) this.tally.giveUp(hostname, reason);
+    for (const [hostname, reason] of this.plan.unreachable) {
+      if (this.only && !this.only.includes(hostname)) continue;
+      this.tally.expect([hostname], this.sentAt);
+      this.tally.giveUp(hostname, reason);
+    }
     for (const channel of this.channels) {
-      if (channel.hostnames.size === 0) this.unheard.add(channel);
+      if (channel.hostnames.size === 0 && !channel.optional) this.unheard.add(channel);
       this.cleanups.push(bus.subscribe(channel.inbox, (delivery) => this.onDelivery(channel, delivery)));
-      const addressed = { ...this.request, reply_to: channel.inbox };
+      const addressed = {
+        ...this.order.request,
+        reply_to: channel.inbox,
+        hosts: channel.filtered ? [...channel.hostnames] : undefined,
+      };
       if (!bus.request(channel.subject, addressed)) {
-        throw new BusProblem("The connection to NATS was lost before the request went out.", "Try again.");
+        this.problem ??= new BusProblem("The connection to NATS was down when the request was due.", "Try again.");
+        this.closeChannel(channel, "was not reached: the connection to NATS was down");
       }
     }
   }
@@ -146,17 +152,20 @@ export class Exchange {
     if (event.type === "connected") this.askForResults(0);
     if (event.type !== "denied") return;
     for (const channel of this.channels.filter(({ subject, inbox }) => [subject, inbox].includes(event.subject))) {
-      this.problem ??= deniedProblem(bus, event);
+      if (!channel.optional) this.problem ??= deniedProblem(bus, event);
       this.closeChannel(channel, `was not reached: NATS denies this key ${channel.subject}`);
     }
     this.endIfDone();
   }
 
-  private closeChannel(channel: Channel, reason: string): void {
+  private closeChannel(channel: Channel, reason: string, delivered: boolean = false): void {
     for (const hostname of channel.hostnames) this.tally.giveUp(hostname, reason);
     if (!this.unheard.delete(channel) || channel.hostnames.size > 0) return;
+    const doubt = delivered
+      ? " Something did receive the request: a listener that discovery misses may yet run it."
+      : "";
     this.problem ??= new Problem(
-      `Nobody is listening on ${channel.subject}.`,
+      `Nobody is listening on ${channel.subject}.${doubt}`,
       "hd-deploy hosts lists the hosts that are, and their subjects.",
     );
   }
@@ -164,19 +173,21 @@ export class Exchange {
   private tick(): void {
     const { settings, discovery } = this.around;
     const now = performance.now();
+    if (now - this.tickedAt > SUSPENDED_MS) for (const standing of this.tally.pending) standing.heardAt = now;
+    this.tickedAt = now;
     // Half the wait, because discovery has already given them a whole one.
     const clock = {
       now,
       sentAt: this.sentAt,
       firstAnswerMs: settings.discoverTimeoutMs / 2,
-      silenceMs: settings.silenceMs,
+      silenceMs: this.order.silenceMs ?? settings.silenceMs,
     };
     for (const standing of this.tally.pending) {
       const reason = reasonToGiveUp(standing, discovery.hosts.get(standing.hostname), clock);
       if (reason) this.tally.giveUp(standing.hostname, reason);
     }
     if (now - this.sentAt >= clock.firstAnswerMs)
-      for (const channel of this.unheard) this.closeChannel(channel, "did not answer");
+      for (const channel of this.unheard) this.closeChannel(channel, "did not answer", true);
     if (now - this.askedAt >= ASK_EVERY_MS) this.askForResults(Math.min(ASK_AFTER_MS, settings.silenceMs / 3));
     this.endIfDone();
   }
@@ -197,13 +208,8 @@ export class Exchange {
         channel.resultInbox = newInbox(bus, settings);
         this.cleanups.push(bus.subscribe(channel.resultInbox, (delivery) => this.onDelivery(channel, delivery)));
       }
-      while (hosts.length > 0 && channel.resultInbox) {
-        const question: Query = {
-          action: "result",
-          job: this.id,
-          reply_to: channel.resultInbox,
-          hosts: hosts.splice(0, MAX_NAMES_ASKED),
-        };
+      for (const batch of inBatches(hosts)) {
+        const question: Query = { action: "result", job: this.id, reply_to: channel.resultInbox ?? "", hosts: batch };
         bus.request(channel.subject, question);
       }
     }

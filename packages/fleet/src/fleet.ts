@@ -2,25 +2,22 @@ import { Bus } from "@homelab-deploy/bus";
 import {
   type Announcement,
   BusProblem,
-  type Feature,
   type FleetSettings,
   messageOf,
   type Query,
-  supports,
   TIERS,
   type Tier,
-  UsageProblem,
 } from "@homelab-deploy/protocol";
-import type { Order } from "./deploy-request.ts";
+import { byName } from "./by-name.ts";
 import { Discovery } from "./discovery.ts";
-import { contestedProblem, Exchange } from "./exchange.ts";
+import { contestedProblem } from "./exchange.ts";
 import { newInbox } from "./inbox.ts";
 import { factsOf, type HostFacts, knownHosts } from "./known-hosts.ts";
-import type { Observer, Report } from "./report.ts";
-import { describeTierChange, type Plan, planRoutes, type Route, tierSubject, whyUnreachable } from "./routes.ts";
-import { checkSelection, expectationOf, isGlob, isOpenEnded, isReached, type Selection } from "./selection.ts";
+import type { Observer } from "./report.ts";
+import { describeTierChange, type Plan, planRoutes, tierSubject, whyUnreachable } from "./routes.ts";
+import { checkSelection, isGlob, isOpenEnded, isReached, type Selection } from "./selection.ts";
 import { type Scope, Sightings } from "./sightings.ts";
-import { byName } from "./tally.ts";
+import { Target } from "./target.ts";
 
 /** A host that has answered discovery, or should have. */
 export interface HostEntry extends HostFacts {
@@ -56,7 +53,7 @@ export class Fleet {
     );
     const bus = new Bus(settings.bus);
     try {
-      await bus.connect();
+      await unlessAborted(bus.connect(), signal);
       return await work(new Fleet(bus, settings, known, observer, signal));
     } finally {
       bus.close();
@@ -96,18 +93,18 @@ export class Fleet {
     return probes.filter(({ subject }) => subject && !denied.has(subject)).map(({ tier }) => tier);
   }
 
-  /** Sends a request to the selected hosts and follows it to the end. */
-  async send(selection: Selection, order: Order): Promise<Report> {
+  /** Finds the selected hosts, for as long as the work takes. */
+  async select<T>(selection: Selection, work: (target: Target) => Promise<T>): Promise<T> {
     checkSelection(selection);
     const { bus, settings, observer } = this;
     const discovery = new Discovery(bus, settings);
     try {
       const plan = await this.route(selection, discovery);
-      checkFeatures(plan.routes, order, discovery);
-      const request = { ...order.request, expect: expectationOf(selection) };
-      const report = await new Exchange({ bus, settings, discovery, observer }, plan, request).run(this.signal);
+      const result = await work(
+        new Target({ bus, settings, discovery, observer }, selection, plan, this.known, this.signal),
+      );
       this.remember(discovery);
-      return report;
+      return result;
     } finally {
       discovery.close();
     }
@@ -128,7 +125,12 @@ export class Fleet {
     ];
     const contested = named.find((hostname) => discovery.contested.has(hostname));
     if (contested) throw contestedProblem(contested);
-    return planRoutes(selection, { present, known: this.known, templates: this.settings.templates });
+    return planRoutes(selection, {
+      present,
+      known: this.known,
+      inventory: this.settings.inventory,
+      templates: this.settings.templates,
+    });
   }
 
   private conflictOf({ hostname, tier }: HostFacts, discovery: Discovery): string | undefined {
@@ -156,17 +158,10 @@ function scopeOf({ discoverSubject, bus }: FleetSettings): Scope {
   return { fleet: discoverSubject, servers: bus.servers };
 }
 
-/** A host ignores fields that it does not know, so the client has to refuse for it. */
-function checkFeatures(routes: Route[], { needs }: Order, discovery: Discovery): void {
-  const hosts = routes.flatMap((route) =>
-    [...route.hostnames].flatMap((hostname) => discovery.hosts.get(hostname) ?? []),
-  );
-  for (const [feature, option] of Object.entries(needs)) {
-    const old = hosts.filter((host) => !supports(host, feature as Feature)).map((host) => host.hostname);
-    if (old.length === 0) continue;
-    throw new UsageProblem(
-      `The listener on ${old.join(", ")} is too old for ${option}. Nothing was started.`,
-      "Upgrade it, or do without.",
-    );
-  }
+function unlessAborted(work: Promise<void>, signal: AbortSignal | undefined): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(signal?.reason);
+    signal?.addEventListener("abort", abort, { once: true });
+    work.then(resolve, reject).finally(() => signal?.removeEventListener("abort", abort));
+  });
 }

@@ -1,7 +1,11 @@
-export { type DeployOptions, deployRequest, type Order } from "./deploy-request.ts";
+export { byName } from "./by-name.ts";
 export { examineFleet, type PlacedFinding } from "./examine.ts";
 export { Fleet, type HostEntry } from "./fleet.ts";
+export { followLogs, jobAsResponse } from "./logs.ts";
+export * from "./orders.ts";
+export { describePlan, groupPlans } from "./plans.ts";
 export * from "./report.ts";
 export { checkSelection, NO_SELECTION, type Selection } from "./selection.ts";
 export { Sightings } from "./sightings.ts";
-export { byName } from "./tally.ts";
+export { describeDrift, type HostStatus, readStatus } from "./status.ts";
+export type { Target } from "./target.ts";

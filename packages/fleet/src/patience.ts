@@ -17,9 +17,10 @@ export function reasonToGiveUp(standing: Standing, host: Announcement | undefine
   const { response, heardAt } = standing;
   const silence = clock.now - heardAt;
   if (!response && !host) return silence >= clock.firstAnswerMs ? "did not answer" : undefined;
-  if (sendsHeartbeats(standing, host) && silence >= clock.silenceMs) {
+  const patience = clock.silenceMs + Math.min(LONGEST_DEADLINE_MS, response?.patience_ms ?? 0);
+  if (sendsHeartbeats(standing, host) && silence >= patience) {
     const during = response?.phase ? ` in its ${response.phase} phase` : "";
-    return `went silent for ${formatDuration(clock.silenceMs)}${during}; its result is unknown`;
+    return `went silent for ${formatDuration(patience)}${during}; its result is unknown`;
   }
   const deadline = Math.min(
     LONGEST_DEADLINE_MS,

@@ -1,4 +1,5 @@
 import { formatDuration, type Response, shortCommit, succeeded } from "@homelab-deploy/protocol";
+import { byName } from "./by-name.ts";
 
 export type FleetEvent =
   | { type: "expected"; hostnames: string[] }
@@ -35,6 +36,27 @@ export function reportAsJson({ ok, id, hosts, missing, running, problem }: Repor
   };
 }
 
+/** Several reports on different hosts, as one. */
+export function mergeReports(reports: Report[]): Report {
+  const inOrder = <T extends { hostname: string }>(hosts: T[]): T[] =>
+    hosts.sort((a, b) => byName(a.hostname, b.hostname));
+  return {
+    ok: reports.length > 0 && reports.every(({ ok }) => ok),
+    id: reports[0]?.id,
+    hosts: inOrder(reports.flatMap(({ hosts }) => hosts)),
+    missing: inOrder(reports.flatMap(({ missing }) => missing)),
+    running: reports.flatMap(({ running }) => running).sort(byName),
+    problem: reports.find(({ problem }) => problem)?.problem,
+  };
+}
+
+/** A report that says what `hosts` say. */
+export function reportOf(hosts: Response[], more: Partial<Report> = {}): Report {
+  const report = { id: undefined, hosts, missing: [], running: [], problem: undefined, ...more };
+  const complete = report.missing.length + report.running.length === 0 && !report.problem;
+  return { ...report, ok: complete && hosts.length > 0 && hosts.every(succeeded) };
+}
+
 /** Such as "2 completed, 1 failed". */
 export function summarise({ hosts, missing, running }: Report): string {
   const completed = hosts.filter(succeeded).length;
@@ -57,6 +79,7 @@ export function factsOfResult(response: Response): string[] {
   const named = `generation ${generation}`;
   const facts = [
     phase && `in ${phase}`,
+    response.rolled_back && "rolled back",
     commit && !message.includes(shortCommit(commit)) && `commit ${shortCommit(commit)}`,
     succeeded(response) && typeof generation === "number" && !message.includes(named) && named,
     duration_ms !== undefined && formatDuration(duration_ms),

@@ -1,12 +1,14 @@
 import {
   type Address,
   didYouMean,
+  type Inventory,
   Name,
   Problem,
   quote,
   type Reach,
   reachOf,
   subjectsOf,
+  TIERS,
   type Tier,
   UsageProblem,
 } from "@homelab-deploy/protocol";
@@ -20,6 +22,8 @@ export interface Route {
   hostnames: Set<string>;
   /** Hosts that the client has never heard of may listen too. */
   shared: boolean;
+  /** It is only tried, and nothing is wrong if nobody is there. */
+  optional?: boolean;
 }
 
 export interface Plan {
@@ -32,6 +36,7 @@ export interface Knowledge {
   /** Who has just answered discovery. */
   present: Map<string, HostFacts>;
   known: Map<string, HostFacts>;
+  inventory: Inventory;
   templates: string[];
 }
 
@@ -60,6 +65,12 @@ export function planRoutes(selection: Selection, knowledge: Knowledge): Plan {
   const { tier, role = null } = selection;
 
   const unreachable = new Map<string, string>();
+  // A host that has drifted from the inventory must not drop out of a deploy unnoticed.
+  for (const [hostname, { tier, role, labels = {} }] of Object.entries(knowledge.inventory)) {
+    const host = present.get(hostname);
+    if (host?.tier !== tier || isChosen(selection, host) || !isChosen(selection, { ...host, role, labels })) continue;
+    unreachable.set(hostname, "was not reached: the inventory gives it a role or labels that its listener lacks.");
+  }
   const reachBy = (host: HostFacts, how: Reach): void => {
     const subject = subjectFor(host, how, templates);
     if (subject === undefined) unreachable.set(host.hostname, describeForeignSubjects(host));
@@ -70,8 +81,16 @@ export function planRoutes(selection: Selection, knowledge: Knowledge): Plan {
     for (const host of chosen) reachBy(host, reach);
     const [usual] = candidates({ hostname: "", tier, role }, reach, templates);
     if (chosen.length === 0 && usual) add(usual, true);
+  } else if (isBroadcast(selection)) {
+    for (const host of chosen) reachBy(host, subjectFor(host, reach, templates) ? reach : "host");
+    for (const subject of TIERS.flatMap((each) =>
+      candidates({ hostname: "", tier: each, role }, reach, templates).slice(0, 1),
+    )) {
+      if (!routes.has(subject) && chosen.length > 0)
+        routes.set(subject, { subject, hostnames: new Set(), shared: true, optional: true });
+    }
   } else {
-    if (!tier) checkTiers(chosen, known);
+    if (!tier) checkTiers(selection.reading ? chosen.filter((host) => known.has(host.hostname)) : chosen, known);
     for (const host of chosen) if (!covered.has(host.hostname)) reachBy(host, "host");
     for (const pattern of selection.patterns) {
       if (chosen.some((host) => matches(pattern, host.hostname))) continue;
@@ -79,6 +98,8 @@ export function planRoutes(selection: Selection, knowledge: Knowledge): Plan {
     }
   }
   if (routes.size + unreachable.size === 0) {
+    if (hosts.length === 0)
+      throw new Problem("No host answers, and none is known.", "Check that the listeners run: hd-deploy doctor helps.");
     throw new Problem("No host matches the selection.", "hd-deploy hosts lists the hosts and their labels.");
   }
   return { routes: [...routes.values()], unreachable };

@@ -10,6 +10,8 @@ export interface Selection {
   all: boolean;
   role: string | undefined;
   labels: Labels;
+  /** The request changes nothing, so no target may mean every host, and a first sighting is trusted. */
+  reading?: boolean;
 }
 
 export const NO_SELECTION: Selection = {
@@ -26,7 +28,7 @@ export function checkSelection(selection: Selection): void {
   const { subjects, patterns, tier, all, role } = selection;
   const labelled = Object.keys(selection.labels).length > 0;
   const named = subjects.length + patterns.length > 0;
-  if (!named && !all && !role && !labelled) {
+  if (!selection.reading && !named && !all && !role && !labelled) {
     throw new UsageProblem(
       "No target is named.",
       "Name a host, subject or alias, or pass --tier with --all or --role, or --label.",
@@ -34,7 +36,7 @@ export function checkSelection(selection: Selection): void {
   }
   if (all && (named || role))
     throw new UsageProblem(`--all cannot go with ${named ? "a target" : "--role"}.`, "Keep one.");
-  if (!tier && (all || (role && !named))) {
+  if (!selection.reading && !tier && (all || (role && !named))) {
     throw new UsageProblem(`${all ? "--all" : "--role"} needs a tier.`, "Add --tier test or --tier prod.");
   }
   for (const subject of subjects) {

@@ -1,5 +1,7 @@
-import { isFinal, MAX_HOSTS, type Response, succeeded } from "@homelab-deploy/protocol";
+import { isFinal, MAX_HOSTS, type Response } from "@homelab-deploy/protocol";
+import { byName } from "./by-name.ts";
 import type { Observer, Report } from "./report.ts";
+import { reportOf } from "./report.ts";
 
 export interface Standing {
   hostname: string;
@@ -54,18 +56,8 @@ export class Tally {
     const hosts = all.flatMap((standing) => (isSettled(standing) && standing.response) || []);
     const missing = all.flatMap(({ hostname, missing: reason }) => (reason === undefined ? [] : { hostname, reason }));
     const running = all.filter((standing) => this.pending.has(standing)).map(({ hostname }) => hostname);
-    const ok = !problem && all.length > 0 && hosts.length === all.length && hosts.every(succeeded);
-    return { ok, id, hosts, missing, running, problem };
+    return reportOf(hosts, { id, missing, running, problem });
   }
-}
-
-/** web2 comes before web10. */
-export function byName(a: string, b: string): number {
-  const [left, right] = [a, b].map((name) => name.replace(/\d+/g, (digits) => digits.padStart(8, "0"))) as [
-    string,
-    string,
-  ];
-  return left < right ? -1 : Number(left > right);
 }
 
 function isSettled({ response }: Standing): boolean {

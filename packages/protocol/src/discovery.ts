@@ -4,7 +4,24 @@ import { addition, Count, Word } from "./fields.ts";
 import { Labels, Subject, Tier } from "./names.ts";
 
 /** What our listener supports beyond the base protocol. */
-export const FEATURES = ["progress", "logs", "skip_unchanged", "result", "check", "expect"] as const;
+export const FEATURES = [
+  "progress",
+  "logs",
+  "skip_unchanged",
+  "expect",
+  "verify",
+  "result",
+  "check",
+  "status",
+  "history",
+  "log",
+  "generations",
+  "resolve",
+  "cancel",
+  "plan",
+  "rollback",
+  "health",
+] as const;
 export type Feature = (typeof FEATURES)[number];
 
 export const Announcement = v.object({

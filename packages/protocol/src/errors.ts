@@ -16,6 +16,13 @@ export const ERROR_CODES = [
   "not_selected",
   "ref_not_allowed",
   "unsigned_commit",
+  "health_check_failed",
+  "connection_lost",
+  "rollback_failed",
+  "no_such_generation",
+  "hook_failed",
+  "cancelled",
+  "too_late",
   "internal_error",
 ] as const;
 export type ErrorCode = (typeof ERROR_CODES)[number];

@@ -22,7 +22,7 @@ export const SILENCE_MS = 30_000;
 /** A client waits this long for a deploy, or longer where a host's own deadlines are later. */
 export const OVERALL_DEADLINE_MS = 15 * 60_000;
 /** How long a request without an id still counts as a resend once its job has ended. */
-export const RESEND_WINDOW_MS = 10 * 60_000;
+export const RESEND_WINDOW_MS = 60_000;
 
 /** Nobody iterates this fast by hand. */
 export const MAX_JOB_STARTS_PER_MINUTE = 60;

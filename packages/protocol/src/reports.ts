@@ -1,6 +1,7 @@
 // What hosts report about themselves, inside responses.
 import * as v from "valibot";
-import { SafeLine, SafeText, Word } from "./fields.ts";
+import { addition, Count, SafeLine, SafeText, StorePath, Word } from "./fields.ts";
+import { Commit, JobId } from "./names.ts";
 
 export const Requester = v.object({
   signature: v.picklist(["valid", "invalid", "none"]),
@@ -17,3 +18,71 @@ export function describeRequester({ signature, key, name }: Requester): string {
 /** One thing that was checked. The message of a bad one ends with its remedy. */
 export const Finding = v.object({ topic: SafeLine, level: v.picklist(["ok", "warning", "error"]), message: SafeText });
 export type Finding = v.InferOutput<typeof Finding>;
+
+/** A job in a host's history. Times are milliseconds since 1970. */
+export const JobSummary = v.object({
+  id: JobId,
+  action: Word,
+  revision: v.nullable(SafeLine),
+  requester: Requester,
+  created: Count,
+  /** `running`, or the status of its final response. */
+  status: Word,
+  error: v.nullable(Word),
+  message: SafeText,
+  phase: v.nullable(Word),
+  commit: v.nullable(Commit),
+  generation: addition(v.nullable(Count)),
+  system: addition(v.nullable(StorePath)),
+  changed: addition(v.boolean()),
+  rolled_back: addition(v.boolean()),
+  duration_ms: Count,
+});
+export type JobSummary = v.InferOutput<typeof JobSummary>;
+
+export const HostState = v.object({
+  /** Where the running system came from, if a deploy brought it. */
+  commit: v.nullable(Commit),
+  ref: v.nullable(SafeLine),
+  system: v.nullable(StorePath),
+  profile: v.nullable(StorePath),
+  generation: v.nullable(Count),
+  age_ms: v.nullable(Count),
+  reboot_required: v.boolean(),
+  switched_by_hand: v.boolean(),
+  /** The last activation failed and was not rolled back. */
+  unsettled: v.boolean(),
+  job: v.nullable(JobSummary),
+  /** Equal for hosts that use one repository. */
+  repository: Word,
+  boot_id: Word,
+});
+export type HostState = v.InferOutput<typeof HostState>;
+
+export const Generation = v.object({
+  number: Count,
+  system: StorePath,
+  created: Count,
+  commit: v.nullable(Commit),
+  /** The profile points at it. */
+  default: v.boolean(),
+  running: v.boolean(),
+  booted: v.boolean(),
+});
+export type Generation = v.InferOutput<typeof Generation>;
+
+/** What a branch or tag points at now, or why it points at nothing. */
+export const Resolution = v.object({ revision: SafeLine, commit: v.nullable(Commit), problem: v.nullable(SafeText) });
+export type Resolution = v.InferOutput<typeof Resolution>;
+
+/** What a switch would change. */
+export const ChangePlan = v.object({
+  changes: v.boolean(),
+  /** The commits to come (+) and to be dropped (-), or null where the running commit is not known. */
+  commits: v.nullable(v.array(SafeLine)),
+  packages: v.array(SafeLine),
+  size_change: v.nullable(v.pipe(v.number(), v.safeInteger())),
+  units: v.array(SafeLine),
+  reboot_required: v.boolean(),
+});
+export type ChangePlan = v.InferOutput<typeof ChangePlan>;

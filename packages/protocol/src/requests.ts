@@ -20,9 +20,7 @@ const addressing = {
   expect: v.nullish(v.object({ role: v.nullish(v.string()), labels: v.nullish(Labels) })),
 };
 
-const DeployRequest = v.object({
-  action: DeployAction,
-  revision: Revision,
+const jobFields = {
   ...addressing,
   /** Requests with one id are one request. */
   id: v.nullish(JobId),
@@ -30,12 +28,29 @@ const DeployRequest = v.object({
   progress: Toggle,
   /** Asks for every line of output. */
   logs: Toggle,
+};
+const Whole = v.pipe(
+  v.number("must be a number."),
+  v.safeInteger("must be whole."),
+  v.minValue(0, "must not be negative."),
+);
+
+const DeployRequest = v.object({
+  action: DeployAction,
+  revision: Revision,
+  ...jobFields,
   skip_unchanged: Toggle,
+  no_rollback: Toggle,
 });
 export type DeployRequest = v.InferOutput<typeof DeployRequest>;
 
 /** A request that starts a job. */
-export const JobRequest = v.variant("action", [DeployRequest]);
+export const JobRequest = v.variant("action", [
+  DeployRequest,
+  v.object({ action: v.literal("plan"), revision: Revision, ...jobFields }),
+  v.object({ action: v.literal("rollback"), generation: v.nullish(Whole), ...jobFields }),
+  v.object({ action: v.literal("health"), ...jobFields }),
+]);
 export type JobRequest = v.InferOutput<typeof JobRequest>;
 
 /** A request that the listener answers by itself. */
@@ -43,19 +58,43 @@ export const Query = v.variant("action", [
   // Asks again for a job's result, which a lost connection may have swallowed.
   v.object({ action: v.literal("result"), job: JobId, ...addressing }),
   v.object({ action: v.literal("check"), ...addressing }),
+  v.object({ action: v.literal("status"), ...addressing }),
+  v.object({ action: v.literal("generations"), ...addressing }),
+  v.object({ action: v.literal("history"), job: v.nullish(JobId), limit: v.nullish(Whole), ...addressing }),
+  v.object({
+    action: v.literal("log"),
+    job: v.nullish(JobId),
+    offset: v.nullish(Whole),
+    tail: v.nullish(Whole),
+    ...addressing,
+  }),
+  v.object({ action: v.literal("resolve"), revisions: v.array(Revision), ...addressing }),
+  v.object({ action: v.literal("cancel"), job: v.nullish(JobId), ...addressing }),
 ]);
 export type Query = v.InferOutput<typeof Query>;
 
 export const Request = v.variant("action", [JobRequest, Query]);
 export type Request = v.InferOutput<typeof Request>;
+export type RequestOf<Action> = Extract<Request, { action: Action }>;
+
+const READING_ACTIONS = ["result", "check", "status", "generations", "history", "log", "resolve"];
 
 export function isJobRequest(request: Request): request is JobRequest {
-  return v.is(DeployAction, request.action);
+  return !Query.options.some(({ entries }) => entries.action.literal === request.action);
 }
 
-/** Whether a request changes nothing, so that it does no harm to answer it twice. */
-export function isReading(request: Request): boolean {
-  return !isJobRequest(request);
+/** Whether an action changes nothing, so that it does no harm to answer it twice. */
+export function isReading(action: unknown): boolean {
+  return READING_ACTIONS.some((each) => each === action);
+}
+
+export function revisionOf(request: JobRequest): string | undefined {
+  return "revision" in request ? request.revision : undefined;
+}
+
+/** Such as "switch of master". */
+export function describeRequest(request: JobRequest): string {
+  return "revision" in request ? `${request.action} of ${request.revision}` : request.action;
 }
 
 /** A request before the client gives it a reply subject. */

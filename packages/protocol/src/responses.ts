@@ -2,9 +2,9 @@ import * as v from "valibot";
 import { parseJson } from "./encoding.ts";
 import { addition, Count, SafeLine, SafeText, StorePath, Word } from "./fields.ts";
 import { Commit, JobId } from "./names.ts";
-import { Finding, Requester } from "./reports.ts";
+import { ChangePlan, Finding, Generation, HostState, JobSummary, Requester, Resolution } from "./reports.ts";
 
-export const PHASES = ["resolve", "build", "activate"] as const;
+export const PHASES = ["resolve", "build", "plan", "prepare", "activate", "verify", "rollback", "finish"] as const;
 export type Phase = (typeof PHASES)[number];
 
 export const Response = v.object({
@@ -36,6 +36,17 @@ export const Response = v.object({
   duration_ms: addition(Count),
   requester: addition(Requester),
   retry_after_ms: addition(Count),
+  /** How much longer than usual the host may now be silent, because it may be rolling back. */
+  patience_ms: addition(Count),
+  warnings: addition(v.array(SafeLine)),
+  state: addition(HostState),
+  jobs: addition(v.array(JobSummary)),
+  generations: addition(v.array(Generation)),
+  resolutions: addition(v.array(Resolution)),
+  plan: addition(ChangePlan),
+  /** Where the next page of a log starts, and whether there is one already. */
+  offset: addition(Count),
+  more: addition(v.boolean()),
   findings: addition(v.array(Finding)),
   lines: addition(v.array(SafeLine)),
 });

@@ -81,7 +81,7 @@ function shorten(text: string, maxLength: number): string {
 }
 
 /** Counts two swapped letters as one edit. */
-function editDistance(a: string, b: string): number {
+export function editDistance(a: string, b: string): number {
   const rows: number[][] = [];
   const at = (i: number, j: number): number => (i < 0 || j < 0 ? Math.max(i, j) + 1 : (rows[i]?.[j] ?? 0));
   for (let i = 0; i < a.length; i++) {

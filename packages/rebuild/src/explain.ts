@@ -4,6 +4,9 @@ const ERROR_WITH_TEXT = /^\s*error: \S/;
 const CONSEQUENCE = /dependencies of derivation|dependenc(y|ies) failed|returned non-zero exit status/;
 const NOISE = /^\s*(\(use '--show-trace'|\(stack trace truncated|Command '.*' returned non-zero|\d*\|[\s^]*$)/;
 
+const SWITCH_LOCKED =
+  /Could not acquire lock|nixos-rebuild-switch-to-configuration.* (was already loaded|already exists)/;
+
 const HINTS: [RegExp, string][] = [
   [
     /does not provide attribute.*nixosConfigurations/,
@@ -11,10 +14,7 @@ const HINTS: [RegExp, string][] = [
   ],
   [/No space left on device/, "Free some disk space on the host (/boot too), for example with nix-collect-garbage."],
   [/signal 9|SIGKILL/, "The host may have run out of memory."],
-  [
-    /Could not acquire lock|nixos-rebuild-switch-to-configuration.* (was already loaded|already exists)/,
-    "Someone else is switching this host. Deploy again when they are done.",
-  ],
+  [SWITCH_LOCKED, "Someone else is switching this host. Deploy again when they are done."],
   [
     /Pre-switch checks failed|init that is incompatible/,
     "This change cannot be made on a running system: deploy with --action boot, then reboot.",
@@ -38,8 +38,19 @@ export function explainBuild(output: string[]): string[] {
   return [...context, ...fit(block).map((line) => line.replace(/^ {7}(?=error: )/, "").replace(/^ {7}/, "  "))];
 }
 
+/** The end of a failed activation's output, after the verdicts that came earlier. */
 export function explainActivation(output: string[]): string[] {
-  return output.filter((line) => !NOISE.test(line)).slice(-10);
+  const lines = output.filter((line) => !NOISE.test(line));
+  return [...lines.slice(0, -10).filter(isVerdict).slice(-4), ...lines.slice(-10)];
+}
+
+/** A line in which switch-to-configuration says what went wrong. */
+export function isVerdict(line: string): boolean {
+  return /^(warning: (the following|user activation)|Failed to |Activation script snippet )/.test(line);
+}
+
+export function lostSwitchLock(text: string): boolean {
+  return SWITCH_LOCKED.test(text);
 }
 
 export function hintFor(text: string): string | undefined {

@@ -1,9 +1,13 @@
+export * from "./changes.ts";
 export * from "./explain.ts";
 export * from "./flake-url.ts";
+export * from "./health.ts";
 export * from "./policy.ts";
 export * from "./processes.ts";
+export * from "./profile.ts";
 export * from "./rebuild.ts";
-export type { Refs } from "./refs.ts";
+export { findNamed, noSuchRevision, type Refs } from "./refs.ts";
 export * from "./repository.ts";
 export * from "./run.ts";
 export * from "./system.ts";
+export * from "./units.ts";

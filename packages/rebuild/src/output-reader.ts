@@ -5,6 +5,7 @@ import { cleanLine, MAX_LINE_LENGTH } from "@homelab-deploy/protocol";
 const WINDOW_BYTES = 256 * 1024;
 /** Emptying the file can lose what is written at that instant, so it waits for a flood. */
 const EMPTY_AT_BYTES = 8 * 1024 * 1024;
+const MUST_EMPTY_AT_BYTES = 4 * EMPTY_AT_BYTES;
 /** What is kept of a line until its end arrives. Escape sequences still count here. */
 const MAX_RAW_LINE = 4 * MAX_LINE_LENGTH;
 
@@ -12,6 +13,7 @@ const MAX_RAW_LINE = 4 * MAX_LINE_LENGTH;
 export class OutputReader {
   private offset: number;
   private partial = "";
+  private lastBytes = Buffer.alloc(0);
   private readonly decoder = new TextDecoder();
 
   constructor(
@@ -23,18 +25,23 @@ export class OutputReader {
 
   read(): void {
     const { size } = fstatSync(this.fd);
+    // `echo > /dev/stderr` empties the file, and may already have filled it past the old end.
+    if (!this.continuesAtOffset()) [this.offset, this.partial] = [0, ""];
     if (size <= this.offset) return;
     const from = Math.max(this.offset, size - WINDOW_BYTES);
     const bytes = Buffer.allocUnsafe(size - from);
     const length = readSync(this.fd, bytes, 0, bytes.length, from);
-    const pieces = (this.partial + this.decoder.decode(bytes.subarray(0, length), { stream: true })).split(/\r\n?|\n/);
-    if (from > this.offset) {
-      // The first piece is the tail of some line, and may be the tail of a secret.
-      pieces.splice(0, 1, `[${from - this.offset} bytes of output left out]`, ...(pieces.length > 1 ? [] : [""]));
-    }
+    const skipped = from - this.offset;
     this.offset = from + length;
+    // Right after the read, to keep that instant short.
+    if (size > EMPTY_AT_BYTES && (size > MUST_EMPTY_AT_BYTES || fstatSync(this.fd).size === size)) this.empty();
+    const pieces = (this.partial + this.decoder.decode(bytes.subarray(0, length), { stream: true })).split(/\r\n?|\n/);
+    if (skipped > 0) {
+      // The first piece is the tail of some line, and may be the tail of a secret.
+      pieces.splice(0, 1, `[${skipped} bytes of output left out]`, ...(pieces.length > 1 ? [] : [""]));
+    }
+    this.lastBytes = Buffer.from(bytes.subarray(Math.max(0, length - 32), length));
     this.partial = pieces.pop()?.slice(0, MAX_RAW_LINE) ?? "";
-    if (size > EMPTY_AT_BYTES) this.empty();
     this.deliver(pieces);
   }
 
@@ -42,6 +49,13 @@ export class OutputReader {
     this.read();
     this.deliver([this.partial]);
     this.empty();
+  }
+
+  private continuesAtOffset(): boolean {
+    if (this.offset === 0) return true;
+    const found = Buffer.alloc(this.lastBytes.length);
+    readSync(this.fd, found, 0, found.length, this.offset - found.length);
+    return found.equals(this.lastBytes);
   }
 
   private empty(): void {

@@ -48,14 +48,19 @@ export async function endTree(tree: string, leader?: number): Promise<void> {
   }
 }
 
+/** Ends what is left of a command's own session, and spares what it has set apart. systemd does this for a unit. */
+export function endSession(tree: string, session: number): void {
+  for (const stat of allProcesses())
+    if (stat.session === session && carries(stat.pid, tree)) signal(stat.pid, "SIGKILL");
+}
+
 /** Brings `members` up to date. A member stays one when its parent dies. */
 function findMembers(members: Map<number, string>, tree: string, leader: number | undefined): boolean {
-  const all = readdirSync("/proc").flatMap((name) => (/^\d+$/.test(name) ? (readStat(Number(name)) ?? []) : []));
+  const all = allProcesses();
   const living = new Map(all.map((stat) => [stat.pid, stat.started]));
   for (const [pid, started] of members) if (living.get(pid) !== started) members.delete(pid);
   for (const { pid, session, started } of all) {
-    if (session === leader || readProc(pid, "environ")?.includes(`${TREE_VARIABLE}=${tree}\0`))
-      members.set(pid, started);
+    if (session === leader || carries(pid, tree)) members.set(pid, started);
   }
   for (let size = -1; size !== members.size; ) {
     size = members.size;
@@ -63,6 +68,14 @@ function findMembers(members: Map<number, string>, tree: string, leader: number 
   }
   members.delete(process.pid);
   return members.size > 0;
+}
+
+function allProcesses(): Stat[] {
+  return readdirSync("/proc").flatMap((name) => (/^\d+$/.test(name) ? (readStat(Number(name)) ?? []) : []));
+}
+
+function carries(pid: number, tree: string): boolean {
+  return readProc(pid, "environ")?.includes(`${TREE_VARIABLE}=${tree}\0`) ?? false;
 }
 
 function readStat(pid: number): Stat | undefined {

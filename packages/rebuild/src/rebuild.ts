@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { type DeployAction, Fault } from "@homelab-deploy/protocol";
-import { explainActivation, explainBuild, hintFor } from "./explain.ts";
+import { explainActivation, explainBuild, hintFor, isVerdict } from "./explain.ts";
 import { type Command, describeExit, type Environment, type Exit, runLogged } from "./run.ts";
 import { realPath } from "./system.ts";
 
@@ -12,7 +12,9 @@ export interface RebuildSettings {
   /** Takes the output file and the `result` link, which keeps the built system from garbage collection. */
   workDir: string;
   onLines(lines: string[]): void;
-  onExit(action: string, exit: Exit): void;
+  onExit(command: string, exit: Exit): void;
+  /** Whether to put a switch into a unit of its own. */
+  systemd: boolean;
 }
 
 export const RESULT_LINK = "result";
@@ -28,13 +30,25 @@ export function isImpure(args: string[]): boolean {
   return args.some((arg) => IMPURE_ARGUMENT.test(arg));
 }
 
-/** nixos-rebuild, in either of its flavours. */
+export type Control = Pick<Command, "signal" | "tree" | "onStart">;
+
+/** How a command ended. */
+export interface Ending {
+  exit: Exit;
+  /** The last of its output. */
+  output: string[];
+  /** Unless it succeeded. */
+  fault: Fault | undefined;
+}
+
+/** nixos-rebuild, in either of its flavours, and the switch that it ends with. */
 export class Rebuild {
   constructor(private readonly settings: RebuildSettings) {}
 
   /** Returns the system's store path. */
-  async build(flakeRef: string, control: Pick<Command, "signal" | "tree">): Promise<string> {
-    await this.run("build", flakeRef, explainBuild, control);
+  async build(flakeRef: string, control: Control): Promise<string> {
+    const { fault } = await this.run("nixos-rebuild", "build", this.argv("build", flakeRef), control);
+    if (fault) throw fault;
     const system = realPath(join(this.settings.workDir, RESULT_LINK));
     if (system !== null) return system;
     throw new Fault(
@@ -44,28 +58,54 @@ export class Rebuild {
     );
   }
 
-  /** Returns the last of its output. It cannot be aborted: a half-done switch is worse than a late one. */
-  activate(action: DeployAction, flakeRef: string): Promise<string[]> {
-    return this.run(action, flakeRef, explainActivation, {});
+  activate(action: DeployAction, flakeRef: string, control: Control): Promise<Ending> {
+    return this.run("nixos-rebuild", action, this.argv(action, flakeRef), control);
   }
 
-  private async run(
-    action: string,
-    flakeRef: string,
-    explain: (output: string[]) => string[],
-    control: Pick<Command, "signal" | "tree">,
-  ): Promise<string[]> {
-    const { command, args, hostname, env, workDir, onLines, onExit } = this.settings;
-    const argv: Command["argv"] = [command, action, "--flake", `${flakeRef}#${hostname}`, ...args];
+  /** Activates a system that is in the store, which needs neither git nor an evaluation. */
+  switchTo(system: string, action: DeployAction, control: Control): Promise<Ending> {
+    const program = join(system, "bin/switch-to-configuration");
+    // Under the unit name that nixos-rebuild uses, so that the two exclude each other.
+    const inUnit = [
+      "--unit=nixos-rebuild-switch-to-configuration",
+      "--service-type=exec",
+      "--collect",
+      "--pipe",
+      "--quiet",
+      "--no-ask-password",
+    ];
+    const argv: Command["argv"] = this.settings.systemd
+      ? ["systemd-run", ...inUnit, "--setenv=LOCALE_ARCHIVE", "--", program, action]
+      : [program, action];
+    return this.run("switch-to-configuration", action, argv, control);
+  }
+
+  private argv(action: string, flakeRef: string): Command["argv"] {
+    const { command, args, hostname } = this.settings;
+    return [command, action, "--flake", `${flakeRef}#${hostname}`, ...args];
+  }
+
+  private async run(program: string, action: string, argv: Command["argv"], control: Control): Promise<Ending> {
+    const { env, workDir, onLines, onExit } = this.settings;
     let tail: string[] = [];
+    // These come long before the end, where systemctl's account of each failed unit follows.
+    const verdicts: string[] = [];
     const exit = await runLogged({ argv, env, cwd: workDir, ...control }, join(workDir, OUTPUT_FILE), (lines) => {
-      tail = tail.concat(lines).slice(-TAIL_LINES);
+      tail = tail.concat(lines);
+      verdicts.push(
+        ...tail
+          .splice(0, tail.length - TAIL_LINES)
+          .filter(isVerdict)
+          .slice(0, TAIL_LINES - verdicts.length),
+      );
       onLines(lines);
     });
-    onExit(action, exit);
-    if (exit.code === 0) return tail;
-    const what = [`nixos-rebuild ${action} ${describeExit(exit)}.`, ...explain(tail).map(abbreviate)].join("\n");
-    throw new Fault("build_failed", what, hintFor(what));
+    onExit(program === "nixos-rebuild" ? action : `${program} ${action}`, exit);
+    const output = [...verdicts, ...tail];
+    if (exit.code === 0) return { exit, output, fault: undefined };
+    const reasons = action === "build" ? explainBuild(output) : explainActivation(output);
+    const what = [`${program} ${action} ${describeExit(exit)}.`, ...reasons.map(abbreviate)].join("\n");
+    return { exit, output, fault: new Fault("build_failed", what, hintFor(what)) };
   }
 }
 

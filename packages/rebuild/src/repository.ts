@@ -20,7 +20,7 @@ export interface RepositorySettings {
 
 /** The flake's git repository, as of its first look at it, with a local mirror for what a remote cannot answer. */
 export class Repository {
-  private readonly name: string;
+  readonly name: string;
   private listed: Promise<Refs> | undefined;
   private mirrored: Promise<void> | undefined;
 

@@ -16,6 +16,7 @@ export interface Command {
   signal?: AbortSignal;
   /** Names the process tree, so that someone else can end it later. */
   tree?: string;
+  onStart?(pid: number): void;
 }
 
 export interface Exit {
@@ -32,7 +33,7 @@ export interface Captured extends Exit {
 const MAX_CAPTURE_BYTES = 32 * 1024 * 1024;
 /** A daemon that the command left behind, such as an SSH master, may hold its pipes open for ever. */
 const PIPE_GRACE_MS = 1000;
-const READ_EVERY_MS = 100;
+const READ_EVERY_MS = 50;
 
 export function findTool(name: string, env: Environment): string {
   const path = Bun.which(name, { PATH: env.PATH ?? "" });
@@ -85,6 +86,7 @@ function start(command: Command, stdio: StdioOptions): { child: ChildProcess; ex
   const env = { ...command.env, [TREE_VARIABLE]: tree };
   // A session of its own has no terminal, so nothing in it can prompt.
   const child = spawn(findTool(argv[0], env), argv.slice(1), { cwd, env, stdio, detached: true });
+  if (child.pid !== undefined) command.onStart?.(child.pid);
   const exited = new Promise<Exit>((resolve, reject) => {
     const abort = (): void => void endTree(tree, child.pid).finally(() => reject(signal?.reason));
     signal?.addEventListener("abort", abort, { once: true });

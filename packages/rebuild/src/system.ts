@@ -1,5 +1,5 @@
-import { readdirSync, readlinkSync, realpathSync } from "node:fs";
-import { join } from "node:path";
+import { existsSync, lstatSync, readdirSync, readFileSync, readlinkSync, realpathSync, statSync } from "node:fs";
+import { dirname, join } from "node:path";
 import * as v from "valibot";
 
 /** What a host runs and what it would boot. They differ after `test` or `boot`. */
@@ -9,6 +9,12 @@ export const Snapshot = v.object({
   generation: v.nullable(v.number()),
 });
 export type Snapshot = v.InferOutput<typeof Snapshot>;
+
+export interface StoredGeneration {
+  number: number;
+  system: string;
+  created: number;
+}
 
 const BOOT_PARTS = ["kernel", "initrd", "kernel-modules"];
 
@@ -29,9 +35,46 @@ export class System {
     };
   }
 
-  rebootRequired(): boolean {
-    const booted = realPath(join(this.root, "run/booted-system"));
-    const next = realPath(this.profileLink);
+  /** Only the machine's own system comes with its systemd. */
+  get hasSystemd(): boolean {
+    return this.root === "/" && existsSync("/run/systemd/system");
+  }
+
+  booted(): string | null {
+    return realPath(join(this.root, "run/booted-system"));
+  }
+
+  /** When the running system was activated. */
+  activatedAt(): number | null {
+    return attempt(() => lstatSync(join(this.root, "run/current-system")).mtimeMs);
+  }
+
+  /** The oldest first. */
+  generations(): StoredGeneration[] {
+    const dir = dirname(this.profileLink);
+    const found = (attempt(() => readdirSync(dir)) ?? []).flatMap((name) => {
+      const number = /^system-(\d+)-link$/.exec(name)?.[1];
+      const [system, created] = number
+        ? [realPath(join(dir, name)), attempt(() => lstatSync(join(dir, name)).mtimeMs)]
+        : [];
+      return system && created ? { number: Number(number), system, created: Math.round(created) } : [];
+    });
+    return found.sort((a, b) => a.number - b.number);
+  }
+
+  /** Whether switch-to-configuration runs. Trying its lock could make that very switch fail, so this only looks. */
+  isSwitching(): boolean {
+    const lock = attempt(() => statSync(join(this.root, "run/nixos/switch-to-configuration.lock")));
+    if (!lock) return false;
+    const [major, minor] = [(lock.dev >> 8) & 0xfff, (lock.dev & 0xff) | ((lock.dev >> 12) & 0xfff00)];
+    const hex = (number: number): string => number.toString(16).padStart(2, "0");
+    return (
+      attempt(() => readFileSync("/proc/locks", "utf8"))?.includes(` ${hex(major)}:${hex(minor)}:${lock.ino} `) ?? false
+    );
+  }
+
+  rebootRequired(next: string | null = realPath(this.profileLink)): boolean {
+    const booted = this.booted();
     if (booted === null || next === null) return false;
     return BOOT_PARTS.some((part) => partOf(booted, part) !== partOf(next, part));
   }

@@ -1,19 +1,20 @@
 import { spawn } from "node:child_process";
-import { existsSync } from "node:fs";
 import { cleanText, Fault } from "@homelab-deploy/protocol";
-import { capture, type Environment } from "@homelab-deploy/rebuild";
+import { capture, type Environment, System } from "@homelab-deploy/rebuild";
 import type { JobSettings } from "../state/formats.ts";
 import type { Job } from "../state/job-store.ts";
 
 /** The argument that makes this binary a job. */
 export const JOB_COMMAND = "job";
 
+export const CANCEL_SIGNAL = "SIGINT";
+
 const SYSTEMD_RUN_DEADLINE_MS = 60_000;
 /** These describe the listener's own unit. */
 const UNIT_VARIABLES = /^(INVOCATION_ID|JOURNAL_STREAM|NOTIFY_SOCKET|SYSTEMD_EXEC_PID|MEMORY_PRESSURE_\w+)$/;
 
-export function usesSystemd({ systemRoot }: JobSettings): boolean {
-  return systemRoot === "/" && existsSync("/run/systemd/system");
+function usesSystemd({ systemRoot }: JobSettings): boolean {
+  return new System(systemRoot).hasSystemd;
 }
 
 export function requiredTools(settings: JobSettings): string[] {
@@ -21,7 +22,7 @@ export function requiredTools(settings: JobSettings): string[] {
     "git",
     settings.rebuildCommand,
     ...(settings.allowedSigners ? ["ssh-keygen"] : []),
-    ...(usesSystemd(settings) ? ["systemd-run"] : []),
+    ...(usesSystemd(settings) ? ["systemd-run", "systemctl"] : []),
   ];
 }
 

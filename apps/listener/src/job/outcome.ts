@@ -1,9 +1,14 @@
-import { cleanText, Fault, type Reply } from "@homelab-deploy/protocol";
+import { asFault, cleanText, type ErrorCode, type Reply } from "@homelab-deploy/protocol";
 import type { Snapshot, System } from "@homelab-deploy/rebuild";
 import type { JobEvent, JobRecord } from "../state/formats.ts";
 
-/** How a job ended: with a message, or a fault. */
-export type Outcome = { message: string } | Fault;
+/** How a job ended. It has failed if there is an error. */
+export type Outcome = Pick<Reply, "message" | "phase" | "rolled_back" | "plan" | "findings"> & { error?: ErrorCode };
+
+export function failure(error: unknown): Outcome {
+  const { code, message } = asFault(error);
+  return { error: code, message };
+}
 
 /** What a job's events add up to. */
 export interface Progress {
@@ -12,6 +17,9 @@ export interface Progress {
   commit: string | null;
   before: Snapshot | undefined;
   latestLine: string;
+  patienceMs?: number;
+  /** The session of the command that activates. */
+  leader?: number;
 }
 
 export const NO_PROGRESS: Progress = {
@@ -29,7 +37,9 @@ export function advance(progress: Progress, event: JobEvent): Progress {
     case "started":
       return { ...progress, started: true, commit: event.commit };
     case "recorded":
-      return { ...progress, before: event.before };
+      return { ...progress, before: event.before, patienceMs: event.patienceMs };
+    case "session":
+      return { ...progress, leader: event.leader };
     case "output":
       return { ...progress, latestLine: event.lines.at(-1) ?? "" };
     default:
@@ -41,11 +51,11 @@ export function advance(progress: Progress, event: JobEvent): Progress {
 export function finalReply(record: JobRecord, progress: Progress, outcome: Outcome, system: System): Reply {
   const now = system.snapshot();
   const { before, started } = progress;
-  const fault = outcome instanceof Fault ? outcome : undefined;
   const unsuccessful = started ? "failed" : "rejected";
   return {
-    status: fault ? unsuccessful : "completed",
-    error: fault?.code ?? null,
+    ...outcome,
+    status: outcome.error ? unsuccessful : "completed",
+    error: outcome.error ?? null,
     message: cleanText(outcome.message),
     id: record.id,
     requester: record.requester,
@@ -53,8 +63,8 @@ export function finalReply(record: JobRecord, progress: Progress, outcome: Outco
     generation: now.generation,
     system: now.running,
     changed: before !== undefined && (before.running !== now.running || before.profile !== now.profile),
-    phase: fault ? progress.phase : null,
-    rolled_back: false,
+    phase: outcome.error ? (outcome.phase ?? progress.phase) : null,
+    rolled_back: outcome.rolled_back ?? false,
     reboot_required: system.rebootRequired(),
     duration_ms: Math.max(0, Date.now() - record.created),
   };

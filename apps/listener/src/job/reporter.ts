@@ -1,5 +1,5 @@
-import { MAX_JOB_LOG_BYTES, MAX_LINES_PER_MESSAGE, type Phase } from "@homelab-deploy/protocol";
-import type { Pin, Snapshot, System } from "@homelab-deploy/rebuild";
+import { cleanLine, MAX_JOB_LOG_BYTES, MAX_LINES_PER_MESSAGE, type Phase, type Reply } from "@homelab-deploy/protocol";
+import type { Pin, System } from "@homelab-deploy/rebuild";
 import type { JobEvent } from "../state/formats.ts";
 import type { Job } from "../state/job-store.ts";
 import { advance, finalReply, NO_PROGRESS, type Outcome, type Progress } from "./outcome.ts";
@@ -8,37 +8,59 @@ import { advance, finalReply, NO_PROGRESS, type Outcome, type Progress } from ".
 const SAMPLE_MS = 1000;
 const SAMPLE_BYTES = MAX_JOB_LOG_BYTES / 4;
 
+const RELAY_WAIT_MS = 1000;
+
 /** A job's voice: it writes the events and the result that a listener relays. */
 export class Reporter {
   private progress: Progress = NO_PROGRESS;
   private outputBytes = 0;
   private sampledAt = 0;
   private withheld: string[] = [];
+  private readonly warnings: string[] = [];
 
   constructor(
     private readonly job: Job,
     private readonly system: System,
   ) {}
 
+  get currentPhase(): string {
+    return this.progress.phase;
+  }
+
   phase(phase: Phase): void {
     this.emit({ type: "phase", phase });
   }
 
-  started(pin: Pin): void {
-    this.emit({ type: "started", ...pin });
+  started(pin?: Pin): void {
+    this.emit({ type: "started", commit: pin?.commit ?? null, ref: pin?.ref ?? null });
   }
 
-  recorded(before: Snapshot): void {
-    this.emit({ type: "recorded", before });
+  /** Something that the result should mention without failing. */
+  warn(message: string): void {
+    this.warnings.push(cleanLine(message));
+    this.output([cleanLine(`warning: ${message}`)]);
+  }
+
+  /** Gives the listener a moment to pass everything on, before a step that may cut the host off. */
+  async relayed(): Promise<void> {
+    const { events, relay } = this.job.dir;
+    const [size, since] = [events.size, performance.now()];
+    while ((relay.read()?.sent ?? 0) < size && performance.now() - since < RELAY_WAIT_MS) await Bun.sleep(2);
+  }
+
+  /** What the client would be told if the job ended now. */
+  replyFor(outcome: Outcome): Reply {
+    const reply = finalReply(this.job.record, this.progress, outcome, this.system);
+    return this.warnings.length > 0 ? { ...reply, warnings: this.warnings } : reply;
   }
 
   output(lines: string[]): void {
-    if (this.outputBytes < MAX_JOB_LOG_BYTES) {
-      for (let at = 0; at < lines.length; at += MAX_LINES_PER_MESSAGE)
-        this.write(lines.slice(at, at + MAX_LINES_PER_MESSAGE));
-      return;
+    let at = 0;
+    for (; at < lines.length && this.outputBytes < MAX_JOB_LOG_BYTES; at += MAX_LINES_PER_MESSAGE) {
+      this.write(lines.slice(at, at + MAX_LINES_PER_MESSAGE));
     }
-    this.withheld = this.withheld.concat(lines).slice(1 - MAX_LINES_PER_MESSAGE);
+    if (at >= lines.length) return;
+    this.withheld = this.withheld.concat(lines.slice(at)).slice(1 - MAX_LINES_PER_MESSAGE);
     if (performance.now() - this.sampledAt < SAMPLE_MS || this.outputBytes > MAX_JOB_LOG_BYTES + SAMPLE_BYTES) return;
     this.sampledAt = performance.now();
     this.write(lines.slice(-1));
@@ -52,8 +74,7 @@ export class Reporter {
 
   finish(outcome: Outcome, overdue: boolean = false): void {
     this.releaseWithheld();
-    const reply = finalReply(this.job.record, this.progress, outcome, this.system);
-    this.job.dir.writeResult({ reply, ended: Date.now(), overdue });
+    this.job.dir.writeResult({ reply: this.replyFor(outcome), ended: Date.now(), overdue });
   }
 
   private releaseWithheld(): void {

@@ -10,7 +10,9 @@ const MIB = 2 ** 20;
 /** The host's part of `hd-deploy doctor`. It changes nothing. */
 export async function check({ settings, remote }: Service): Promise<Partial<Reply>> {
   const { job } = settings;
-  const missing = [...requiredTools(job), "nix"].flatMap((tool) => problemOf(() => findTool(tool, process.env)) ?? []);
+  const missing = [...requiredTools(job), "nix", "nix-env", "nix-store"].flatMap(
+    (tool) => problemOf(() => findTool(tool, process.env)) ?? [],
+  );
   const repository = await remote.refs().then(
     (): Finding => ({
       topic: "repository",

@@ -1,7 +1,13 @@
 import type { Query, Reply } from "@homelab-deploy/protocol";
 import type { Service } from "../service/service.ts";
+import { cancel } from "./cancel.ts";
 import { check } from "./check.ts";
+import { generations } from "./generations.ts";
+import { history } from "./history.ts";
+import { log } from "./log.ts";
+import { resolve } from "./resolve.ts";
 import { result } from "./result.ts";
+import { status } from "./status.ts";
 
 /** Answers a request that needs no job, and so is served while one runs. */
 export async function answerQuery(query: Query, service: Service): Promise<void> {
@@ -15,5 +21,17 @@ function answerOf(query: Query, service: Service): Partial<Reply> | Promise<Part
       return result(query.job, service);
     case "check":
       return check(service);
+    case "status":
+      return status(service);
+    case "generations":
+      return generations(service);
+    case "history":
+      return history(query, service);
+    case "log":
+      return log(query, service);
+    case "resolve":
+      return resolve(query.revisions, service);
+    case "cancel":
+      return cancel(query, service);
   }
 }

@@ -1,6 +1,7 @@
 import type { Reply } from "@homelab-deploy/protocol";
 import type { Service } from "../service/service.ts";
 
-export function result(id: string, { jobs }: Service): Reply {
-  return jobs.latestReply(jobs.store.require(id));
+export function result(id: string, { jobs, probes }: Service): Reply {
+  const owner = probes.store.findLast((record) => record.id === id) ? probes : jobs;
+  return owner.latestReply(owner.store.require(id));
 }

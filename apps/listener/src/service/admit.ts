@@ -1,14 +1,15 @@
 import {
-  type DeployRequest,
+  describeRequest,
   describeRequester,
   Fault,
   formatDuration,
-  isFinal,
   type JobRequest,
   RateFault,
   RESEND_WINDOW_MS,
+  revisionOf,
 } from "@homelab-deploy/protocol";
 import type { Admission, Job } from "../state/job-store.ts";
+import type { Jobs } from "./jobs.ts";
 import type { Service } from "./service.ts";
 
 const UUID = /[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}/i;
@@ -16,45 +17,53 @@ const UUID = /[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}/i;
 /** Starts a job for a request, unless it has one already or the host is busy. */
 export function admit(admission: Admission, service: Service): void {
   const { subject, request, requester } = admission;
-  const { settings, jobs, responder } = service;
-  const earlier = findEarlier(request, service);
+  const { settings, responder } = service;
+  const { action } = request;
+  const jobs = jobsFor(request, service);
+  const earlier = findEarlier(request, jobs);
   if (earlier) {
     service.requestLog.info("duplicate", { id: earlier.record.id, subject });
-    const reply = jobs.latestReply(earlier);
-    if (isFinal(reply) && !jobs.isRelaying(earlier)) responder.send(request.reply_to, reply);
+    jobs.repeatResult(earlier, request.reply_to);
     return;
   }
 
   const running = jobs.running();
   if (running) {
-    const { request: other, created, id } = running.record;
-    const what = `Job ${id} (${other.action} of ${other.revision}) has been running for ${formatDuration(Date.now() - created)}.`;
+    const { request: other, requester: owner, created, id } = running.record;
+    const what = `Job ${id} (${describeRequest(other)}, by ${describeRequester(owner)}) has been running for ${formatDuration(Date.now() - created)}.`;
     throw new Fault("already_running", what, "Try again when it has ended.");
   }
-
-  const wait = service.jobStarts.take();
+  const wait = service.starts[action === "rollback" || action === "health" ? action : "deploy"].take();
   if (wait > 0) throw new RateFault(`This host starts at most ${settings.jobStartsPerMinute} jobs a minute.`, wait);
 
   const { id } = jobs.start(admission).record;
   settings.log.info("accepted", {
     id,
     subject,
-    action: request.action,
-    revision: request.revision,
+    action,
+    revision: revisionOf(request),
     by: describeRequester(requester),
     key: requester.key,
   });
-  responder.send(request.reply_to, { status: "accepted", error: null, message: `Checking ${request.revision}`, id });
+  responder.send(request.reply_to, {
+    status: "accepted",
+    error: null,
+    message: `Preparing ${describeRequest(request)}`,
+    id,
+  });
 }
 
 /** Whether the job that runs now is this request's. */
-export function isRunning(request: JobRequest, { jobs }: Service): boolean {
-  return jobs.running()?.record.request.reply_to === request.reply_to;
+export function isRunning(request: JobRequest, service: Service): boolean {
+  return jobsFor(request, service).running()?.record.request.reply_to === request.reply_to;
 }
 
-function findEarlier(request: DeployRequest, { jobs }: Service): Job | undefined {
-  const isSame = ({ action, revision }: DeployRequest): boolean =>
-    action === request.action && revision === request.revision;
+function jobsFor({ action }: JobRequest, { jobs, probes }: Service): Jobs {
+  return action === "health" ? probes : jobs;
+}
+
+function findEarlier(request: JobRequest, jobs: Jobs): Job | undefined {
+  const isSame = (other: JobRequest): boolean => describeRequest(other) === describeRequest(request);
   if (request.id) {
     const job = jobs.store.findLast(({ id }) => id === request.id);
     if (!job || isSame(job.record.request)) return job;

@@ -3,8 +3,8 @@ import { VERSION } from "@homelab-deploy/command-line";
 import { FEATURES, openEnvelope } from "@homelab-deploy/protocol";
 import type { Service } from "./service.ts";
 
-/** Fetching, building and activating each get the timeout. */
-const TIMED_STEPS = 3;
+/** Fetching, building, activating, rolling back and the two hooks each get the timeout. */
+const TIMED_STEPS = 6;
 
 export function answerDiscovery(
   { subject, bytes }: Delivery,
@@ -22,7 +22,7 @@ export function answerDiscovery(
     labels: settings.labels,
     version: VERSION,
     features: [...FEATURES],
-    deadline_ms: TIMED_STEPS * settings.job.timeoutMs,
+    deadline_ms: TIMED_STEPS * settings.job.timeoutMs + settings.job.healthTimeoutMs + settings.job.confirmTimeoutMs,
     time: Date.now(),
     busy: jobs.running() !== undefined,
   });

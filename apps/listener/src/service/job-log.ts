@@ -1,5 +1,5 @@
 import type { Log } from "@homelab-deploy/command-line";
-import { type Reply, succeeded } from "@homelab-deploy/protocol";
+import { type Reply, revisionOf, succeeded } from "@homelab-deploy/protocol";
 import type { JobEvent, JobRecord } from "../state/formats.ts";
 
 export function logEvent(log: Log, { id, request }: JobRecord, event: JobEvent): void {
@@ -7,7 +7,7 @@ export function logEvent(log: Log, { id, request }: JobRecord, event: JobEvent):
     log.info("started", {
       id,
       action: request.action,
-      revision: request.revision,
+      revision: revisionOf(request),
       commit: event.commit,
       ref: event.ref,
     });
@@ -25,7 +25,7 @@ export function logEvent(log: Log, { id, request }: JobRecord, event: JobEvent):
 }
 
 export function logResult(log: Log, event: string, { id, request }: JobRecord, reply: Reply): void {
-  const { status, error, phase, commit, generation, changed, duration_ms, message } = reply;
+  const { status, error, phase, commit, generation, changed, rolled_back, duration_ms, message } = reply;
   const fields = {
     id,
     action: request.action,
@@ -35,6 +35,7 @@ export function logResult(log: Log, event: string, { id, request }: JobRecord, r
     commit,
     generation,
     changed,
+    rolled_back,
     duration_ms,
     message,
   };

@@ -1,3 +1,4 @@
+import { join } from "node:path";
 import { asFault, type Reply } from "@homelab-deploy/protocol";
 import { findTool } from "@homelab-deploy/rebuild";
 import { jobEnvironment, launchJob, requiredTools } from "../job/launch.ts";
@@ -15,8 +16,9 @@ export class Jobs {
   constructor(
     private readonly settings: Settings,
     private readonly responder: Responder,
+    dirName: string,
   ) {
-    this.store = new JobStore(settings.job.stateDir);
+    this.store = new JobStore(join(settings.job.stateDir, dirName));
     for (const job of this.store.list().reverse()) {
       if (job.dir.relay.read()?.closed) continue;
       settings.log.info("resumed", { id: job.record.id });
@@ -32,8 +34,12 @@ export class Jobs {
   start(admission: Admission): Job {
     const settings = this.settings.job;
     const env = jobEnvironment(settings);
-    for (const tool of requiredTools(settings)) findTool(tool, env);
-    const job = this.store.create({ id: admission.request.id ?? crypto.randomUUID(), ...admission }, { settings, env });
+    // A rollback has to work on a host that a bad deploy has left without git.
+    for (const tool of "revision" in admission.request ? requiredTools(settings) : []) findTool(tool, env);
+    const job = this.store.create(
+      { id: admission.request.id ?? crypto.randomUUID(), ...admission },
+      { settings, env, checks: this.settings.checks },
+    );
     const relay = this.follow(job);
     launchJob(job, settings).catch((error: unknown) => {
       relay.watch.abandon(asFault(error));
@@ -42,13 +48,20 @@ export class Jobs {
     return job;
   }
 
-  isRelaying({ record }: Job): boolean {
-    return this.relays.get(record.id)?.owesResult ?? false;
+  /** Sees to it that a repeated request gets the job's result too. */
+  repeatResult(job: Job, replyTo: string): void {
+    const relay = this.relays.get(job.record.id);
+    if (relay?.owesResult) relay.alsoTell(replyTo);
+    else this.responder.send(replyTo, this.latestReply(job));
+  }
+
+  watchOf(job: Job): JobWatch {
+    return this.relays.get(job.record.id)?.watch ?? new JobWatch(job, this.settings.job);
   }
 
   /** The job's result, or a heartbeat while it has none. */
   latestReply(job: Job): Reply {
-    const watch = this.relays.get(job.record.id)?.watch ?? new JobWatch(job, this.settings.job);
+    const watch = this.watchOf(job);
     return watch.result()?.reply ?? watch.heartbeat();
   }
 
@@ -62,7 +75,7 @@ export class Jobs {
 
   private follow(job: Job): Relay {
     const { id } = job.record;
-    const relay = new Relay(new JobWatch(job, this.settings.job), this.responder, this.settings.log, () =>
+    const relay = new Relay(new JobWatch(job, this.settings.job), this.responder, this.settings, () =>
       this.relays.delete(id),
     );
     this.relays.set(id, relay);

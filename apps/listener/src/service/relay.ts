@@ -1,8 +1,9 @@
 import { type FSWatcher, watch as watchFiles } from "node:fs";
-import type { Log } from "@homelab-deploy/command-line";
-import { HEARTBEAT_MS, messageOf, type Reply, shortCommit } from "@homelab-deploy/protocol";
+import { describeRequest, HEARTBEAT_MS, messageOf, type Reply, shortCommit } from "@homelab-deploy/protocol";
+import type { Settings } from "../settings.ts";
 import type { JobResult, RelayState } from "../state/formats.ts";
 import { bestEffort } from "../state/stored-file.ts";
+import { Confirmer } from "./confirmer.ts";
 import { logEvent, logResult } from "./job-log.ts";
 import type { Responder } from "./responder.ts";
 import type { JobWatch } from "./watch.ts";
@@ -11,7 +12,8 @@ import type { JobWatch } from "./watch.ts";
 const POLL_MS = 250;
 /** A base client cannot ask for a result again, so after an outage it gets time to reconnect first. */
 const BASE_CLIENT_GRACE_MS = 3000;
-const WATCHED_FILES = /^(events|result|late-result)\./;
+const MAX_ECHOES = 8;
+const WATCHED_FILES = /^(events|result|late-result|challenge)\./;
 const NOTHING_RELAYED: RelayState = {
   logged: 0,
   sent: 0,
@@ -29,16 +31,20 @@ export class Relay {
   private stopped = false;
   private sentAt = performance.now();
   private readonly timer: NodeJS.Timeout;
+  private readonly confirmer: Confirmer;
+  /** Other reply subjects on which the same request has arrived. */
+  private readonly echoes = new Set<string>();
   private files: FSWatcher | undefined;
 
   constructor(
     readonly watch: JobWatch,
     private readonly responder: Responder,
-    private readonly log: Log,
+    private readonly settings: Settings,
     private readonly onClosed: () => void,
   ) {
     const { dir } = watch.job;
     this.state = dir.relay.read() ?? NOTHING_RELAYED;
+    this.confirmer = new Confirmer(dir, settings);
     this.timer = setInterval(() => this.wake(), POLL_MS);
     // Without inotify, polling still gets there.
     bestEffort(() => {
@@ -53,7 +59,13 @@ export class Relay {
     return !this.state.resultSent;
   }
 
+  alsoTell(replyTo: string): void {
+    if (replyTo !== this.watch.job.record.request.reply_to && this.echoes.size < MAX_ECHOES) this.echoes.add(replyTo);
+  }
+
   wake(): void {
+    // Outside the queue, which waits on the old connection for as long as that hangs.
+    if (!this.stopped) this.confirmer.answer().catch((error: unknown) => this.logFailure(error));
     if (this.queued) return;
     this.queued = true;
     this.queue = this.queue
@@ -61,9 +73,7 @@ export class Relay {
         this.queued = false;
         return this.stopped ? undefined : this.pass();
       })
-      .catch((error: unknown) =>
-        this.log.error("relay_failed", { id: this.watch.job.record.id, message: messageOf(error) }),
-      );
+      .catch((error: unknown) => this.logFailure(error));
   }
 
   stop(): Promise<void> {
@@ -84,9 +94,9 @@ export class Relay {
   private logNews(result: JobResult | undefined): void {
     const { record, dir } = this.watch.job;
     const { events, next } = dir.events.readFrom(this.state.logged);
-    for (const event of events) logEvent(this.log, record, event);
+    for (const event of events) logEvent(this.settings.log, record, event);
     const ends = result !== undefined && !this.state.resultLogged;
-    if (ends) logResult(this.log, "finished", record, result.reply);
+    if (ends) logResult(this.settings.log, "finished", record, result.reply);
     if (events.length > 0 || ends) this.note({ logged: next, resultLogged: result !== undefined });
   }
 
@@ -107,18 +117,19 @@ export class Relay {
     if (result) replies.push(result.reply);
     else if (request.progress && due) replies.push(heartbeat);
     if (replies.length === 0) {
-      this.state = { ...this.state, sent: next };
+      if (next !== this.state.sent) this.note({ sent: next });
       return;
     }
 
     for (const reply of replies) this.responder.send(request.reply_to, reply);
+    if (result) for (const echo of this.echoes) this.responder.send(echo, result.reply);
     this.sentAt = performance.now();
     if (await this.responder.confirm()) this.note({ sent: next, startSent, resultSent: result !== undefined });
   }
 
   private startedReply(commit: string | null | undefined): Reply {
     const { id, request } = this.watch.job.record;
-    const message = `Starting ${request.action} of ${request.revision}${commit ? ` (${shortCommit(commit)})` : ""}`;
+    const message = `Starting ${describeRequest(request)}${commit ? ` (${shortCommit(commit)})` : ""}`;
     return { status: "started", error: null, message, id, commit };
   }
 
@@ -134,11 +145,15 @@ export class Relay {
     const { record, dir } = this.watch.job;
     this.logNews(this.watch.result());
     const late = dir.lateResult.read();
-    if (late) logResult(this.log, "finished_late", record, late.reply);
+    if (late) logResult(this.settings.log, "finished_late", record, late.reply);
     dir.tidy();
     this.note({ closed: true });
     void this.stop();
     this.onClosed();
+  }
+
+  private logFailure(error: unknown): void {
+    this.settings.log.error("relay_failed", { id: this.watch.job.record.id, message: messageOf(error) });
   }
 
   private note(change: Partial<RelayState>): void {

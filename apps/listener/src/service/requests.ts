@@ -26,11 +26,13 @@ export async function handleRequest(delivery: Delivery, service: Service): Promi
   if ("unanswerable" in envelope) return log.warn("ignored", { subject, message: envelope.unanswerable });
 
   const { body } = envelope;
+  // Before the signature is checked, because a large fleet shares its subjects.
+  if (Array.isArray(body.hosts) && !body.hosts.includes(settings.address.hostname)) return;
   const asked: Fields = { subject, action: asField(body.action), revision: asField(body.revision) };
   try {
     const requester = gatekeeper.identify(delivery);
     asked.by = describeRequester(requester);
-    log[body.action === "result" ? "debug" : "info"]("request", asked);
+    log[isReading(body.action) ? "debug" : "info"]("request", asked);
     await serveRequest(parseRequest(envelope), requester, delivery, service);
   } catch (error) {
     const fault = asFault(error);
@@ -49,9 +51,8 @@ async function serveRequest(
   delivery: Delivery,
   service: Service,
 ): Promise<void> {
-  if (request.hosts && !request.hosts.includes(service.settings.address.hostname)) return;
   checkMeant(request, service.settings);
-  if (!isReading(request) && !service.gatekeeper.spend(delivery)) {
+  if (!isReading(request.action) && !service.gatekeeper.spend(delivery)) {
     // A refusal now would pass for the result of the job that the first copy started.
     if (isJobRequest(request) && isRunning(request, service)) return;
     throw new Fault("unauthorized", "This signed request was received before.", "Sign each request afresh.");

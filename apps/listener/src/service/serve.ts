@@ -6,6 +6,8 @@ import { findTool } from "@homelab-deploy/rebuild";
 import { requiredTools } from "../job/launch.ts";
 import type { Settings } from "../settings.ts";
 import { claimStateDir } from "../state/claim.ts";
+import { currentChecks } from "../state/current-checks.ts";
+import { bestEffort } from "../state/stored-file.ts";
 import { answerDiscovery } from "./discovery.ts";
 import { Gatekeeper } from "./gatekeeper.ts";
 import { Jobs } from "./jobs.ts";
@@ -24,19 +26,22 @@ export async function serve(settings: Settings): Promise<number> {
   const { log, address, deploySubjects, discoverSubject } = settings;
   const stop = stopSignal();
   await claimStateDir(settings.job.stateDir);
+  publishChecks(settings);
   log.info("starting", { ...address, version: VERSION, subjects: deploySubjects.join() });
   reportMissingTools(settings);
 
   const bus = new Bus(settings.bus);
   const responder = new Responder(bus, address.hostname);
-  const jobs = new Jobs(settings, responder);
+  const [jobs, probes] = [new Jobs(settings, responder, "jobs"), new Jobs(settings, responder, "probes")];
+  const rate = (): Rate => new Rate(settings.jobStartsPerMinute, 60_000);
   const service: Service = {
     settings,
     responder,
     jobs,
+    probes,
     gatekeeper: new Gatekeeper(settings.trustedKeys, settings.job.stateDir),
     remote: new Remote(settings.job),
-    jobStarts: new Rate(settings.jobStartsPerMinute, 60_000),
+    starts: { deploy: rate(), rollback: rate(), health: rate() },
     requestLog: floodProof(log),
   };
   bus.observe(connectionLogger(settings));
@@ -47,9 +52,16 @@ export async function serve(settings: Settings): Promise<number> {
 
   if (!stop.aborted) await once(stop, "abort");
   log.info("stopping", { running_job: jobs.running()?.record.id });
-  await Promise.race([jobs.stop().then(() => bus.flush()), Bun.sleep(STOP_GRACE_MS)]);
+  await Promise.race([Promise.all([jobs.stop(), probes.stop()]).then(() => bus.flush()), Bun.sleep(STOP_GRACE_MS)]);
   bus.close();
   return EXIT.ok;
+}
+
+/** On a full disk no file is better than an earlier listener's. */
+function publishChecks({ job, checks }: Settings): void {
+  const file = currentChecks(job.stateDir);
+  file.remove();
+  bestEffort(() => file.write(checks));
 }
 
 function reportMissingTools({ job, log }: Settings): void {
@@ -64,12 +76,15 @@ function reportMissingTools({ job, log }: Settings): void {
 
 function connectionLogger({ log }: Settings): (event: BusEvent) => void {
   let lastFailure = "";
+  const deniedSubscriptions = new Set<string>();
   return (event) => {
     if (event.type === "connected") log.info("connected", { server: event.server });
     if (event.type === "disconnected") log.warn("disconnected", { message: event.reason });
     // A long outage is one line, not one per attempt.
     if (event.type === "failed" && event.reason !== lastFailure) log.error("connect_failed", { message: event.reason });
-    if (event.type === "denied") {
+    if (event.type === "disconnected") deniedSubscriptions.clear();
+    if (event.type === "denied" && !deniedSubscriptions.has(event.subject)) {
+      if (event.operation === "subscription") deniedSubscriptions.add(event.subject);
       const message = `NATS denies this key the ${event.operation}. Allow the subject in the server's permissions.`;
       log.error(`${event.operation}_denied`, { subject: event.subject, message });
     }

@@ -11,9 +11,12 @@ export interface Service {
   settings: Settings;
   responder: Responder;
   jobs: Jobs;
+  /** Health checks on demand, which run beside a job and stay out of the history. */
+  probes: Jobs;
   gatekeeper: Gatekeeper;
   remote: Remote;
-  jobStarts: Rate;
+  /** One for each kind of job, so that deploys cannot use up the rollbacks. */
+  starts: Record<"deploy" | "rollback" | "health", Rate>;
   /** For what a request causes before it is admitted. */
   requestLog: Log;
 }

@@ -1,7 +1,8 @@
-import { Fault, type Reply } from "@homelab-deploy/protocol";
-import { endTree, isAlive, System } from "@homelab-deploy/rebuild";
-import { harmlessTree } from "../job/host.ts";
-import { advance, finalReply, NO_PROGRESS, type Progress } from "../job/outcome.ts";
+import { Fault, type JobSummary, type Reply, revisionOf } from "@homelab-deploy/protocol";
+import { endSession, endTree, isAlive, System } from "@homelab-deploy/rebuild";
+import { treeOf } from "../job/host.ts";
+import { CANCEL_SIGNAL } from "../job/launch.ts";
+import { advance, failure, finalReply, NO_PROGRESS, type Progress } from "../job/outcome.ts";
 import type { JobResult, JobSettings } from "../state/formats.ts";
 import type { Job } from "../state/job-store.ts";
 import { bestEffort } from "../state/stored-file.ts";
@@ -32,8 +33,16 @@ export class JobWatch {
   }
 
   heartbeat(): Reply {
-    const { phase, latestLine, commit } = this.progress();
-    return { status: "progress", error: null, message: latestLine, id: this.job.record.id, phase, commit };
+    const { phase, latestLine, commit, patienceMs } = this.progress();
+    return {
+      status: "progress",
+      error: null,
+      message: latestLine,
+      id: this.job.record.id,
+      phase,
+      commit,
+      patience_ms: patienceMs,
+    };
   }
 
   result(): JobResult | undefined {
@@ -42,8 +51,11 @@ export class JobWatch {
     const alive = this.isAlive();
     this.final = this.job.dir.result.read();
     if (!this.final && !alive) {
-      void endTree(harmlessTree(this.job.record));
-      this.conclude(interruption(this.progress()));
+      const progress = this.progress();
+      void endTree(treeOf(this.job.record, "harmless"));
+      // An orphaned nixos-rebuild could switch to its old commit after the next deploy.
+      if (progress.leader) endSession(treeOf(this.job.record, "activation"), progress.leader);
+      this.conclude(interruption(progress));
     }
     return this.final;
   }
@@ -51,6 +63,45 @@ export class JobWatch {
   isBusy(): boolean {
     const result = this.result();
     return !result || (result.overdue === true && !this.job.dir.lateResult.exists() && this.isAlive());
+  }
+
+  /** The job as a history lists it. How an overdue activation ended outranks the timeout that was reported. */
+  summary(): JobSummary {
+    const { id, request, requester, created } = this.job.record;
+    const asked = { id, action: request.action, revision: revisionOf(request) ?? null, requester, created };
+    const reply = this.isBusy() ? undefined : (this.job.dir.lateResult.read() ?? this.result())?.reply;
+    if (!reply) {
+      const { phase, commit, latestLine } = this.progress();
+      return {
+        ...asked,
+        status: "running",
+        error: null,
+        message: latestLine,
+        phase,
+        commit,
+        duration_ms: Math.max(0, Date.now() - created),
+      };
+    }
+    const {
+      status,
+      error,
+      message,
+      phase = null,
+      commit = null,
+      generation,
+      system,
+      changed,
+      rolled_back,
+      duration_ms = 0,
+    } = reply;
+    return { ...asked, status, error, message, phase, commit, generation, system, changed, rolled_back, duration_ms };
+  }
+
+  /** Asks the job to stop. It does so only before its activation. */
+  cancel(): void {
+    this.abandon(new Fault("cancelled", "The job was cancelled. Nothing has changed."));
+    const owner = this.job.dir.owner.read()?.process;
+    if (!this.final && owner && isAlive(owner)) process.kill(owner.pid, CANCEL_SIGNAL);
   }
 
   /** Gives up on a job that could not be started, unless it has started after all. */
@@ -71,7 +122,7 @@ export class JobWatch {
   private conclude(fault: Fault): void {
     const { record, dir } = this.job;
     const result = {
-      reply: finalReply(record, this.progress(), fault, new System(this.settings.systemRoot)),
+      reply: finalReply(record, this.progress(), failure(fault), new System(this.settings.systemRoot)),
       ended: Date.now(),
     };
     this.final = result;
@@ -82,7 +133,7 @@ export class JobWatch {
 
 function interruption({ phase, before }: Progress): Fault {
   const remedy = before
-    ? "The switch may be half done, or still running. Check the host, then deploy again."
+    ? "The switch may be half done or still running, and is not verified. Check the host, then deploy again or run hd-deploy rollback."
     : "Nothing had changed yet. Deploy again.";
   return new Fault("interrupted", `The job died in its ${phase} phase: it was killed, or the host went down.`, remedy);
 }

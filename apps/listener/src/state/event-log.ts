@@ -19,11 +19,15 @@ export class EventLog {
     }
   }
 
+  get size(): number {
+    return statSync(this.path, { throwIfNoEntry: false })?.size ?? 0;
+  }
+
   /** The whole lines from `offset` on, and where the next read starts. */
-  readFrom(offset: number): { events: JobEvent[]; next: number } {
-    const size = statSync(this.path, { throwIfNoEntry: false })?.size ?? 0;
+  readFrom(offset: number, maxBytes: number = Infinity): { events: JobEvent[]; next: number } {
+    const { size } = this;
     if (size <= offset) return { events: [], next: offset };
-    const bytes = Buffer.alloc(size - offset);
+    const bytes = Buffer.alloc(Math.min(size - offset, maxBytes));
     const fd = openSync(this.path, "r");
     try {
       readSync(fd, bytes, 0, bytes.length, offset);

@@ -1,7 +1,8 @@
 // What the state directory holds. A job and the listener that relays it may be different releases,
 // so fields are only ever added, as optional ones.
+
 import { JobRequest, Requester, Response } from "@homelab-deploy/protocol";
-import { ProcessId, Snapshot } from "@homelab-deploy/rebuild";
+import { Checks, ProcessId, Snapshot } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
 
 export const JobSettings = v.object({
@@ -12,13 +13,23 @@ export const JobSettings = v.object({
   systemRoot: v.string(),
   rebuildCommand: v.string(),
   rebuildArgs: v.array(v.string()),
+  healthTimeoutMs: v.number(),
+  confirmTimeoutMs: v.number(),
+  rollback: v.boolean(),
+  preDeployHook: v.optional(v.string()),
+  postDeployHook: v.optional(v.string()),
+  retention: v.object({ count: v.optional(v.number()), ageMs: v.optional(v.number()) }),
   allowRefs: v.array(v.string()),
   allowedSigners: v.optional(v.string()),
 });
 export type JobSettings = v.InferOutput<typeof JobSettings>;
 
 /** May hold credentials, so it exists only until the job has read it. */
-export const Launch = v.object({ settings: JobSettings, env: v.record(v.string(), v.optional(v.string())) });
+export const Launch = v.object({
+  settings: JobSettings,
+  checks: Checks,
+  env: v.record(v.string(), v.optional(v.string())),
+});
 export type Launch = v.InferOutput<typeof Launch>;
 
 export const JobRecord = v.object({
@@ -34,8 +45,9 @@ export type JobRecord = v.InferOutput<typeof JobRecord>;
 
 export const JobEvent = v.variant("type", [
   v.object({ type: v.literal("phase"), phase: v.string() }),
-  v.object({ type: v.literal("started"), commit: v.string(), ref: v.string() }),
-  v.object({ type: v.literal("recorded"), before: Snapshot }),
+  v.object({ type: v.literal("started"), commit: v.nullable(v.string()), ref: v.nullable(v.string()) }),
+  v.object({ type: v.literal("recorded"), before: Snapshot, patienceMs: v.number() }),
+  v.object({ type: v.literal("session"), leader: v.number() }),
   v.object({ type: v.literal("output"), lines: v.array(v.string()) }),
   v.object({
     type: v.literal("exit"),
@@ -68,11 +80,26 @@ export type RelayState = v.InferOutput<typeof RelayState>;
 export const Owner = v.object({ process: ProcessId });
 export type Owner = v.InferOutput<typeof Owner>;
 
+/** A job's demand that the listener prove a new connection. Only an answer with the same nonce counts. */
+export const Challenge = v.object({ nonce: v.string() });
+export type Challenge = v.InferOutput<typeof Challenge>;
+
+export const Confirmation = v.object({ nonce: v.string(), problem: v.nullable(v.string()), checks: Checks });
+export type Confirmation = v.InferOutput<typeof Confirmation>;
+
 export const HostMemory = v.object({
   /** Recent builds, the newest first. */
   builds: v.array(v.object({ recipe: v.string(), commit: v.string(), system: v.string() })),
+  /** Where recently deployed systems came from, the newest first. */
+  origins: v.array(v.object({ system: v.string(), commit: v.string(), ref: v.string() })),
   /** An activation began to change this part and did not succeed, whatever the links now say. */
   unsettled: v.object({ running: v.boolean(), profile: v.boolean() }),
+  /** How the last job left the host, and when that last changed the running system. */
+  left: v.optional(v.object({ ...Snapshot.entries, since: v.optional(v.number()) })),
+  /** What the host had before its last change, and the name of the roots that keep it. */
+  previous: v.optional(v.object({ ...Snapshot.entries, root: v.string() })),
+  /** The units that were failing before the last change. */
+  excusedUnits: v.array(v.string()),
 });
 export type HostMemory = v.InferOutput<typeof HostMemory>;
 

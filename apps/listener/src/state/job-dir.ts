@@ -2,7 +2,7 @@ import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { OUTPUT_FILE, RESULT_LINK } from "@homelab-deploy/rebuild";
 import { EventLog } from "./event-log.ts";
-import { JobRecord, JobResult, Launch, Owner, RelayState } from "./formats.ts";
+import { Challenge, Confirmation, JobRecord, JobResult, Launch, Owner, RelayState } from "./formats.ts";
 import { StoredFile } from "./stored-file.ts";
 
 /** Set aside at the start, so that a full disk still has room for the result. */
@@ -19,6 +19,8 @@ export class JobDir {
   readonly result: StoredFile<JobResult>;
   /** How an overdue activation ended, after the client was told of the timeout. */
   readonly lateResult: StoredFile<JobResult>;
+  readonly challenge: StoredFile<Challenge>;
+  readonly confirmation: StoredFile<Confirmation>;
   readonly relay: StoredFile<RelayState>;
 
   constructor(readonly path: string) {
@@ -28,6 +30,8 @@ export class JobDir {
     this.events = new EventLog(join(path, "events.jsonl"));
     this.result = new StoredFile(join(path, "result.json"), JobResult, true);
     this.lateResult = new StoredFile(join(path, "late-result.json"), JobResult, true);
+    this.challenge = new StoredFile(join(path, "challenge.json"), Challenge);
+    this.confirmation = new StoredFile(join(path, "confirmation.json"), Confirmation);
     this.relay = new StoredFile(join(path, "relay.json"), RelayState);
   }
 
@@ -43,14 +47,20 @@ export class JobDir {
     }
   }
 
-  writeResult(result: JobResult): void {
+  /** Makes room for the few files that decide and tell a job's outcome. */
+  releaseReserve(): void {
     rmSync(join(this.path, "reserve"), { force: true });
+  }
+
+  writeResult(result: JobResult): void {
+    this.releaseReserve();
     (this.result.exists() ? this.lateResult : this.result).write(result);
   }
 
   /** Drops what only a running job needs, its garbage collector root above all. */
   tidy(): void {
-    for (const name of [RESULT_LINK, OUTPUT_FILE, "reserve"]) rmSync(join(this.path, name), { force: true });
+    for (const name of [RESULT_LINK, OUTPUT_FILE, "reserve", "challenge.json", "confirmation.json"])
+      rmSync(join(this.path, name), { force: true });
   }
 
   delete(): void {

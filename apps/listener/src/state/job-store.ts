@@ -14,12 +14,10 @@ export type Admission = Pick<JobRecord, "subject" | "request" | "requester">;
 
 /** A host's recent jobs. */
 export class JobStore {
-  private readonly path: string;
   /** The oldest first. */
   private readonly records: JobRecord[] = [];
 
-  constructor(stateDir: string) {
-    this.path = join(stateDir, "jobs");
+  constructor(private readonly path: string) {
     mkdirSync(this.path, { recursive: true, mode: 0o700 });
     for (const name of readdirSync(this.path)) {
       const dir = this.dirOf(name);
@@ -42,17 +40,16 @@ export class JobStore {
   }
 
   require(id: string): Job {
-    const job = this.findLast((record) => record.id === id);
+    const job = this.findLast((record) => record.id === id) ?? this.findLast((record) => isShortFor(id, record.id));
     if (job) return job;
     throw new Fault("unknown_job", `This host has no job ${id}.`, "It never got the request, or has forgotten it.");
   }
 
   create(fields: Omit<JobRecord, "sequence" | "created">, launch: Launch): Job {
-    // Making room first also helps a disk that the history itself has filled.
-    for (const old of this.records.splice(0, this.records.length + 1 - MAX_JOBS_KEPT)) this.dirOf(old.id).delete();
     const job = this.jobOf({ ...fields, sequence: (this.records.at(-1)?.sequence ?? 0) + 1, created: Date.now() });
     job.dir.create(job.record, launch);
     this.records.push(job.record);
+    for (const old of this.records.splice(0, this.records.length - MAX_JOBS_KEPT)) this.dirOf(old.id).delete();
     return job;
   }
 
@@ -63,4 +60,9 @@ export class JobStore {
   private dirOf(id: string): JobDir {
     return new JobDir(join(this.path, id));
   }
+}
+
+/** Tables show the first eight characters of an id. */
+export function isShortFor(typed: string, id: string): boolean {
+  return typed === id || (typed.length >= 8 && id.startsWith(typed));
 }

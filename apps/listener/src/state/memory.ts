@@ -1,5 +1,6 @@
 import { join } from "node:path";
 import { changesRunningSystem, type DeployAction, setsProfile } from "@homelab-deploy/protocol";
+import type { Pin, Snapshot } from "@homelab-deploy/rebuild";
 import { HostMemory, type JobSettings } from "./formats.ts";
 import { StoredFile } from "./stored-file.ts";
 
@@ -21,9 +22,25 @@ export class Memory {
   }
 
   rememberBuild(commit: string, system: string): void {
-    const memory = this.read();
-    const others = memory.builds.filter((build) => build.commit !== commit || build.recipe !== this.recipe);
-    this.file.write({ ...memory, builds: [{ recipe: this.recipe, commit, system }, ...others].slice(0, BUILDS_KEPT) });
+    this.update(({ builds }) => {
+      const others = builds.filter((build) => build.commit !== commit || build.recipe !== this.recipe);
+      return { builds: [{ recipe: this.recipe, commit, system }, ...others].slice(0, BUILDS_KEPT) };
+    });
+  }
+
+  originOf(system: string | null): Pin | undefined {
+    return this.read().origins.find((origin) => origin.system === system);
+  }
+
+  /** Notes that a deploy has put a commit's system in place, or found it there. */
+  rememberOrigin(system: string, { commit, ref }: Pin, now: Snapshot): void {
+    this.update((memory) => ({
+      origins: [{ system, commit, ref }, ...memory.origins.filter((origin) => origin.system !== system)].slice(
+        0,
+        BUILDS_KEPT,
+      ),
+      left: leftAs(now, memory.left),
+    }));
   }
 
   /** A failed switch can leave the links on the new system, which must not pass for "nothing to do". */
@@ -32,15 +49,61 @@ export class Memory {
     return !running && !(profile && setsProfile(action));
   }
 
-  markUnsettled(action: DeployAction, unsettled: boolean): void {
-    const memory = this.read();
-    if (changesRunningSystem(action)) memory.unsettled.running = unsettled;
-    if (setsProfile(action)) memory.unsettled.profile = unsettled;
-    this.file.write(memory);
+  /** A reboot into the profile is nobody's switch. */
+  wasSwitchedByHand({ running, profile }: Snapshot): boolean {
+    const { left } = this.read();
+    return left !== undefined && (profile !== left.profile || (running !== left.running && running !== left.profile));
   }
 
-  private read(): HostMemory {
-    const damaged = this.file.exists();
-    return this.file.read() ?? { builds: [], unsettled: { running: damaged, profile: damaged } };
+  /** Written before a change, so that a job that dies in it leaves the way back. */
+  beginChange(action: DeployAction, previous: HostMemory["previous"], excusedUnits: string[]): void {
+    this.update(({ unsettled }) => ({
+      previous,
+      excusedUnits,
+      left: undefined,
+      unsettled: withParts(unsettled, action, true),
+    }));
   }
+
+  /** `earlier` is the memory from before the change. A change that came to nothing leaves the way back as it was. */
+  endChange(action: DeployAction, settled: boolean, now: Snapshot, earlier: HostMemory): void {
+    this.update(({ unsettled, previous }) => {
+      const unmoved = previous?.running === now.running && previous.profile === now.profile;
+      return {
+        unsettled: withParts(unsettled, action, !settled),
+        previous: unmoved ? earlier.previous : previous,
+        left: leftAs(now, earlier.left, previous?.running !== now.running),
+      };
+    });
+  }
+
+  read(): HostMemory {
+    const damaged = this.file.exists();
+    return (
+      this.file.read() ?? {
+        builds: [],
+        origins: [],
+        excusedUnits: [],
+        unsettled: { running: damaged, profile: damaged },
+      }
+    );
+  }
+
+  private update(change: (memory: HostMemory) => Partial<HostMemory>): void {
+    const memory = this.read();
+    const next = { ...memory, ...change(memory) };
+    if (!Bun.deepEquals(memory, next)) this.file.write(next);
+  }
+}
+
+function withParts(parts: HostMemory["unsettled"], action: DeployAction, value: boolean): HostMemory["unsettled"] {
+  return {
+    running: changesRunningSystem(action) ? value : parts.running,
+    profile: setsProfile(action) ? value : parts.profile,
+  };
+}
+
+function leftAs(now: Snapshot, last: HostMemory["left"], moved: boolean = false): HostMemory["left"] {
+  if (moved) return { ...now, since: Date.now() };
+  return { ...now, since: last?.running === now.running ? last.since : undefined };
 }

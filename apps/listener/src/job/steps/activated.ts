@@ -9,8 +9,8 @@ interface Activation {
   rebuildArgs: string[];
 }
 
-/** Throws unless the host has what nixos-rebuild claims to have given it. */
-export function checkActivated({ action, target, before, after, rebuildArgs }: Activation): void {
+/** Throws unless the host has what nixos-rebuild claims to have given it. Returns that system. */
+export function checkActivated({ action, target, before, after, rebuildArgs }: Activation): string {
   const part = setsProfile(action) ? "profile" : "running";
   // An impure flake may give another system each time, so there any new one is taken for the one meant.
   const meant = (isImpure(rebuildArgs) && after[part] !== before[part] && after[part]) || target;
@@ -21,6 +21,7 @@ export function checkActivated({ action, target, before, after, rebuildArgs }: A
   if (changesRunningSystem(action) && ![meant, ...specialised].includes(after.running ?? "")) {
     throw notActivated(action, "it runs", after.running, meant);
   }
+  return meant;
 }
 
 function notActivated(action: DeployAction, verb: string, found: string | null, meant: string): Fault {

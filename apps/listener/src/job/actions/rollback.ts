@@ -1,0 +1,74 @@
+import { Fault } from "@homelab-deploy/protocol";
+import { realPath, type Snapshot, type StoredGeneration } from "@homelab-deploy/rebuild";
+import type { Host } from "../host.ts";
+import { failure, type Outcome } from "../outcome.ts";
+import { change } from "../steps/change.ts";
+import { runPostHook, runPreHook } from "../steps/hooks.ts";
+import { restore } from "../steps/restore.ts";
+
+/** Returns to a generation, or to what the host had before its last change. It needs neither git nor a build. */
+export async function rollback(generation: number | undefined, host: Host): Promise<Outcome> {
+  const wanted = generation === undefined ? whatRanBefore(host) : findGeneration(generation, host);
+  host.reporter.started();
+  return runPostHook(await returnTo(wanted, host).catch(failure), host);
+}
+
+async function returnTo(wanted: Snapshot, host: Host): Promise<Outcome> {
+  const { memory, system, settings } = host;
+  await runPreHook(memory.originOf(wanted.running)?.commit, wanted.running, host);
+  // After `boot` there is nothing to activate, and after `test` no boot default to restore.
+  const now = system.snapshot();
+  const sameRunning = now.running === wanted.running && memory.isSettled("test");
+  const sameProfile =
+    now.profile === wanted.profile && now.generation === wanted.generation && memory.isSettled("boot");
+  const action = (sameRunning && "boot") || (sameProfile && "test") || "switch";
+  return change(
+    {
+      action,
+      targets: [wanted.running, wanted.profile].filter((path) => path !== null),
+      // Someone who asks for the old system wants it even if it is unwell, but not if it locks them out.
+      undoesOn: settings.rollback ? (error) => error !== "health_check_failed" : undefined,
+      apply: async () => {
+        const problems = await restore(wanted, action, [], host);
+        if (problems.length > 0) throw new Fault("rollback_failed", problems.join("\n"));
+      },
+      describe: ({ running, profile, generation }) =>
+        `Back on ${running === profile ? `generation ${generation}` : "the earlier system and boot default"}`,
+    },
+    host,
+  );
+}
+
+function whatRanBefore({ memory, system }: Host): Snapshot {
+  const [now, { previous }, all] = [system.snapshot(), memory.read(), system.generations()];
+  const differs = previous && (previous.running !== now.running || previous.profile !== now.profile);
+  if (differs && !memory.wasSwitchedByHand(now) && previous.running && realPath(previous.running)) return previous;
+
+  // Without a record of our own, the generations are the best evidence.
+  const onTest = !all.some(({ system }) => system === now.running);
+  const older = all.findLast(({ number, system }) =>
+    onTest ? number === now.generation : number < (now.generation ?? 0) && system !== now.profile,
+  );
+  if (older) return asSnapshot(older);
+  throw new Fault("no_such_generation", "This host has no earlier system.", "hd-deploy generations lists what it has.");
+}
+
+function findGeneration(wanted: number, { system }: Host): Snapshot {
+  const all = system.generations();
+  const found = all.find(({ number }) => number === wanted);
+  if (found) return asSnapshot(found);
+  throw new Fault(
+    "no_such_generation",
+    `This host has no generation ${wanted}.`,
+    `It has ${
+      all
+        .slice(-20)
+        .map(({ number }) => number)
+        .join(", ") || "none"
+    }.`,
+  );
+}
+
+function asSnapshot({ number, system }: StoredGeneration): Snapshot {
+  return { running: system, profile: system, generation: number };
+}

@@ -1,0 +1,49 @@
+import { changesRunningSystem, type DeployAction, type ErrorCode, Fault } from "@homelab-deploy/protocol";
+import type { Snapshot } from "@homelab-deploy/rebuild";
+import { bestEffort } from "../../state/stored-file.ts";
+import type { Host } from "../host.ts";
+import { failure, type Outcome } from "../outcome.ts";
+import { type Before, record } from "./record.ts";
+import { rollBack } from "./roll-back.ts";
+import { verify } from "./verify.ts";
+
+export interface Change {
+  action: DeployAction;
+  targets: string[];
+  /** Whether the change is undone after this error. Absent where it never is. */
+  undoesOn: ((error: ErrorCode | undefined) => boolean) | undefined;
+  /** Puts the targets in place, or throws. */
+  apply(before: Before): Promise<void>;
+  describe(now: Snapshot): string;
+}
+
+/** Takes a host to a verified system, or back to where it was. */
+export async function change({ action, targets, undoesOn, apply, describe }: Change, host: Host): Promise<Outcome> {
+  const before = await record(action, undoesOn !== undefined, host);
+  let outcome: Outcome;
+  try {
+    await apply(before);
+    const applied = host.system.snapshot();
+    if (changesRunningSystem(action)) await verify(before.excusedUnits, host);
+    requireStill(applied, host);
+    outcome = { message: describe(applied) };
+  } catch (error) {
+    const failed = failure(error);
+    outcome = undoesOn?.(failed.error)
+      ? await rollBack({ action, targets, before, failed }, host)
+      : { ...failed, message: `${failed.message}\nThe host was not rolled back.` };
+  }
+  const settled = !outcome.error || outcome.rolled_back === true;
+  bestEffort(() => host.memory.endChange(action, settled, host.system.snapshot(), before.memory));
+  return outcome;
+}
+
+/** Checks and hooks take time, in which someone else may switch. */
+export function requireStill(expected: Snapshot, { system }: Host): void {
+  const now = system.snapshot();
+  if (now.running === expected.running && now.profile === expected.profile) return;
+  throw new Fault(
+    "not_activated",
+    `The host was switched to ${now.running === expected.running ? now.profile : now.running} before this job had ended.`,
+  );
+}

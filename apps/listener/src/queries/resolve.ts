@@ -1,0 +1,20 @@
+import { cleanText, messageOf, type Reply, type Resolution } from "@homelab-deploy/protocol";
+import { describeRemote, findNamed, noSuchRevision, parseFlakeUrl } from "@homelab-deploy/rebuild";
+import type { Service } from "../service/service.ts";
+
+const MAX_REVISIONS = 50;
+
+/** What branches and tags point at now. Only hosts know the repository, so clients ask one of them. */
+export async function resolve(revisions: string[], { remote, settings }: Service): Promise<Partial<Reply>> {
+  const refs = await remote.refs();
+  const resolutions = revisions.slice(0, MAX_REVISIONS).map((revision): Resolution => {
+    try {
+      const pin = findNamed(refs, revision);
+      if (!pin) throw noSuchRevision(refs, revision, describeRemote(parseFlakeUrl(settings.job.flakeUrl)));
+      return { revision, commit: pin.commit, problem: null };
+    } catch (error) {
+      return { revision, commit: null, problem: cleanText(messageOf(error)) };
+    }
+  });
+  return { resolutions };
+}

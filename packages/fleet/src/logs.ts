@@ -1,0 +1,58 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { type JobSummary, type Response, succeeded } from "@homelab-deploy/protocol";
+import { queryOrder } from "./orders.ts";
+import { mergeReports, type Report, reportOf } from "./report.ts";
+import type { Target } from "./target.ts";
+
+export interface LogOptions {
+  /** The latest job where absent. */
+  job: string | undefined;
+  /** Stays until the job ends, and takes on its result. */
+  follow: boolean;
+  /** How long a host may be away meanwhile. */
+  patienceMs: number;
+  onLines(hostname: string, lines: string[]): void;
+}
+
+const POLL_MS = 250;
+const PAGE_WAIT_MS = 5000;
+/** Far more than a whole log, so that only a lying host meets it. */
+const MAX_PAGES_AT_ONCE = 100;
+
+/** Reads each host's log to its end. */
+export async function followLogs(target: Target, options: LogOptions): Promise<Report> {
+  const first = await target.send(queryOrder({ action: "log", job: options.job }), { observer: () => {} });
+  const rest = await Promise.all(first.hosts.map((page) => readOn(page, target, options)));
+  const { ok: _, ...merged } = mergeReports([{ ...first, hosts: [] }, ...rest]);
+  return reportOf(merged.hosts, merged);
+}
+
+async function readOn(first: Response, target: Target, options: LogOptions): Promise<Report> {
+  const { hostname } = first;
+  let page = first;
+  for (let pages = 0; succeeded(page); pages = page.more ? pages + 1 : 0) {
+    options.onLines(hostname, page.lines ?? []);
+    const [job] = page.jobs ?? [];
+    const more = page.more && pages < MAX_PAGES_AT_ONCE;
+    if (!job || (!more && !options.follow)) break;
+    if (!more && job.status !== "running") return reportOf([jobAsResponse(hostname, job)]);
+
+    const order = queryOrder({ action: "log", job: job.id, offset: page.offset }, PAGE_WAIT_MS);
+    let next: Report | undefined;
+    for (const since = performance.now(); !next?.hosts[0]; ) {
+      if (next && performance.now() - since > options.patienceMs + (page.patience_ms ?? 0)) return next;
+      if (next || !more) await sleep(POLL_MS);
+      if (target.signal?.aborted) return reportOf([], { running: [hostname] });
+      next = await target.send(order, { only: [hostname], observer: () => {} });
+    }
+    page = next.hosts[0];
+  }
+  return reportOf([page]);
+}
+
+export function jobAsResponse(
+  hostname: string,
+  { action: _action, revision: _revision, created: _created, status, ...result }: JobSummary,
+): Response {
+  return { hostname, ...result, status: status === "completed" || status === "rejected" ? status : "failed" };
+}

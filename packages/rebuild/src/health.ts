@@ -1,0 +1,79 @@
+import { cleanLine, type Finding, formatDuration, messageOf } from "@homelab-deploy/protocol";
+import * as v from "valibot";
+import { capture, describeExit, type Environment } from "./run.ts";
+import type { Unit } from "./units.ts";
+
+/** What a host must pass to count as healthy. */
+export const Checks = v.object({
+  units: v.array(v.string()),
+  commands: v.array(v.string()),
+  urls: v.array(v.string()),
+  /** The PATH of the listener that these came from, which may hold a tool that the job's lacks. */
+  path: v.string(),
+});
+export type Checks = v.InferOutput<typeof Checks>;
+
+export interface Probing {
+  env: Environment;
+  deadlineMs: number;
+  tree: string;
+}
+
+/** Runs the commands and HTTP checks side by side. One that hangs is ended at the deadline. */
+export function probe({ commands, urls, path }: Checks, { env, deadlineMs, tree }: Probing): Promise<Finding[]> {
+  const signal = AbortSignal.timeout(Math.ceil(deadlineMs));
+  const judge = async (topic: string, attempt: Promise<string | undefined>): Promise<Finding> => {
+    const problem = await attempt.catch((error: unknown) =>
+      signal.aborted ? `gave no answer within ${formatDuration(deadlineMs)}` : messageOf(error),
+    );
+    return {
+      topic: cleanLine(topic, 120),
+      level: problem ? "error" : "ok",
+      message: cleanLine(problem ?? "passes", 400),
+    };
+  };
+  const runCommand = async (command: string): Promise<string | undefined> => {
+    const done = await capture({
+      argv: ["/bin/sh", "-c", command],
+      env: { ...env, PATH: path },
+      cwd: "/",
+      signal,
+      tree,
+    });
+    const said = (done.stderr.trim() || done.stdout.trim()).split("\n").at(-1);
+    return done.code === 0 ? undefined : `${describeExit(done)}${said ? `: ${said}` : ""}`;
+  };
+  const get = async (url: string): Promise<string | undefined> => {
+    const response = await fetch(url, { signal, redirect: "manual", keepalive: false });
+    await response.body?.cancel();
+    return response.status < 400 ? undefined : `answered ${response.status}`;
+  };
+  return Promise.all([
+    ...commands.map((command) => judge(command, runCommand(command))),
+    ...urls.map((url) => judge(url, get(url))),
+  ]);
+}
+
+/**
+ * Judges the units. Those in `excused` were failing already, and earn a warning.
+ * A restart since `earlier` counts as a failure, because a unit that crashes again and again is mostly "active".
+ */
+export function judgeUnits(
+  units: Map<string, Unit>,
+  required: string[],
+  excused: string[],
+  earlier?: Map<string, Unit>,
+): Finding[] {
+  const findings = required.map((name): Finding => {
+    const active = (units.get(name) ?? units.get(`${name}.service`))?.active;
+    return { topic: name, level: active ? "ok" : "error", message: active ? "is active" : "is not active" };
+  });
+  for (const [name, unit] of units) {
+    const restarted = unit.restarts > (earlier?.get(name)?.restarts ?? Infinity);
+    if (!unit.failed && !restarted) continue;
+    if (excused.includes(name))
+      findings.push({ topic: name, level: "warning", message: "had failed before, and still fails" });
+    else findings.push({ topic: name, level: "error", message: unit.failed ? "has failed" : "keeps restarting" });
+  }
+  return findings;
+}
