@@ -2,7 +2,7 @@ import { describe, expect, test } from "bun:test";
 import { createServer } from "node:net";
 import { Lab } from "../lab/lab.ts";
 import { writeKey } from "../lab/nats.ts";
-import { freePort } from "../lab/processes.ts";
+import { freePort, kill } from "../lab/processes.ts";
 
 const FLEET = {
   web1: { role: "web", flags: { label: ["site=home", "gpu=yes"] } },
@@ -167,6 +167,39 @@ describe("a host is named as missing while the others' results stand", () => {
     expect(client.stdout).toContain("1 completed, 1 missing");
     expect(client.stdout).not.toContain("web1: went silent");
   });
+});
+
+test("a variable cannot choose hosts by itself, and a misspelt one is an error", async () => {
+  await using lab = await Lab.start({ web1: { role: "web" } });
+  const bare = await lab.cli(["deploy"], { HOMELAB_DEPLOY_TIER: "test", HOMELAB_DEPLOY_ROLE: "web" });
+  expect([bare.code, bare.stderr]).toEqual([2, expect.stringContaining("No target is named")]);
+  const typo = await lab.cli(["deploy.test.all"], { HOMELAB_DEPLOY_ACTON: "test" });
+  expect([typo.code, typo.stderr]).toEqual([2, expect.stringContaining("Did you mean HOMELAB_DEPLOY_ACTION?")]);
+  expect(lab.hosts.web1.jobDirs).toEqual([]);
+});
+
+test("a host that has drifted from its inventory entry is named, not left out", async () => {
+  await using lab = await Lab.start({ web1: { role: "web" }, web2: {} });
+  const inventory = lab.write(
+    "hosts.json",
+    JSON.stringify({ web1: { tier: "test", role: "web" }, web2: { tier: "test", role: "web" } }),
+  );
+  const done = await lab.cli(["deploy", "--tier", "test", "--role", "web", "--inventory", inventory, "--json"]);
+  expect([done.code, names(done), done.json.missing]).toEqual([1, ["web1"], ["web2"]]);
+});
+
+test("a client that was suspended for longer than its patience still gets the result", async () => {
+  await using lab = await Lab.start();
+  const gate = lab.gate();
+  await lab.repo.commit({ build: gate.script });
+  const client = lab.spawn(["deploy.test.all", "--silence-timeout", "3"]);
+  await client.prints("web1: build");
+  kill(client.pid, "SIGSTOP");
+  await lab.nats.restart();
+  gate.open();
+  await Promise.all([lab.hosts.web1.logs("finished"), Bun.sleep(3500)]);
+  kill(client.pid, "SIGCONT");
+  expect((await client.exited).code).toBe(0);
 });
 
 test("Ctrl-C leaves the job running and says so", async () => {

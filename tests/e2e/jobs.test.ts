@@ -13,8 +13,12 @@ describe("a job outlives its listener", () => {
   test.each(["in mid-activation", "after the job has ended"])("which comes back %s", async (when) => {
     await using lab = await Lab.start();
     const [peer, gate, host] = [await lab.peer(), lab.gate(), lab.hosts.web1];
-    await lab.repo.commit({ note: "new", activate: `${gate.script}; echo still here` });
-    const call = await peer.send("deploy.test.web1", SWITCH);
+    await lab.repo.commit({ note: "new", bootloader: `${gate.script}; echo still here` });
+    // Only a job that needs no new connection can end without a listener.
+    const call = await peer.send("deploy.test.web1", {
+      ...SWITCH,
+      action: when === "in mid-activation" ? "switch" : "boot",
+    });
     await gate.reached();
     await until(() => JSON.parse(readFileSync(join(host.jobDirs[0], "relay.json"), "utf8")).startSent);
     await host.listener.stop("SIGKILL");
@@ -28,7 +32,7 @@ describe("a job outlives its listener", () => {
       await host.start();
     }
     expect(await call.final()).toMatchObject({ status: "completed", generation: 2 });
-    expect(host.notes.running).toBe("new");
+    expect(host.notes.boot).toBe("new");
     await host.restart();
     await peer.ask("deploy.test.web1", {});
     expect(call.statuses()).toEqual(["accepted", "started", "completed"]);
@@ -62,6 +66,24 @@ describe("a job that dies", () => {
     await until(() => rebuildProcesses(lab).length === 0);
     await lab.repo.commit();
     expect((await lab.deploy("web1")).status).toBe("completed");
+  });
+
+  test("just before its switch leaves no nixos-rebuild behind to undo the next deploy", async () => {
+    await using lab = await Lab.start({ web1: { stopped: true } });
+    const gate = lab.gate();
+    const slow = lab.write(
+      "slow",
+      `#!/bin/sh\nif [ "$1" = switch ]; then ${gate.script}; fi\nexec ${REBUILD} "$@"\n`,
+      0o755,
+    );
+    await lab.hosts.web1.start({ "rebuild-command": slow });
+    await lab.repo.commit();
+    const result = lab.deploy("web1");
+    await gate.reached();
+    await until(() => readFileSync(join(lab.hosts.web1.jobDirs[0], "events.jsonl"), "utf8").includes('"session"'));
+    kill(lab.hosts.web1.jobPid);
+    expect((await result).error).toBe("interrupted");
+    await until(() => !lab.processes.some((pid) => readProc(pid, "cmdline").includes("slow\0switch")));
   });
 
   test("in a power cut is interrupted, even if its pid is in use again", async () => {
@@ -170,7 +192,17 @@ describe("a failure says why", () => {
       });
       expect(result.message).toContain(`exited with status ${flavour === "ng" ? status : 1}.`);
       expect(result.message).toContain(words);
+      expect([result.rolled_back, lab.hosts.web1.notes]).toEqual([
+        true,
+        { running: "first", profile: "first", boot: "first" },
+      ]);
     }
+  });
+
+  test("when the activation writes to /dev/stderr, which empties the output file", async () => {
+    await using lab = await Lab.start();
+    await lab.repo.commit({ activate: "sleep 0.3; echo 'secret db.key is missing' > /dev/stderr; exit 2" });
+    expect((await lab.deploy("web1")).message).toContain("\nsecret db.key is missing\n");
   });
 
   test("after a flood of output, in bounded space", async () => {
@@ -205,7 +237,8 @@ describe("completed is never false", () => {
   test("when a failed switch has left the links on the new system", async () => {
     await using lab = await Lab.start();
     await lab.repo.commit({ activate: "exit 2" });
-    expect((await lab.deploy("web1")).status).toBe("failed");
+    expect((await lab.deploy("web1", "--no-rollback")).status).toBe("failed");
+    expect(lab.hosts.web1.generation).toBe(2);
     expect((await lab.deploy("web1")).status).toBe("failed");
   });
 });

@@ -2,6 +2,7 @@ import { expect, test } from "bun:test";
 import { copyFileSync, writeFileSync } from "node:fs";
 import { Lab } from "../lab/lab.ts";
 import { binary, isRunning, kill, Process } from "../lab/processes.ts";
+import { until } from "../lab/wait.ts";
 
 test("it starts before NATS and its key, and rereads the key on each connect", async () => {
   await using lab = await Lab.start({ web1: { stopped: true } });
@@ -56,6 +57,17 @@ test("it names a missing tool and a denied subscription", async () => {
   const result = await lab.deploy("web1");
   expect(result).toMatchObject({ status: "rejected", error: "missing_tool" });
   expect(result.message).toContain("no-such-rebuild is not on the listener's PATH");
+});
+
+test("it takes up a denied subscription once the server allows it", async () => {
+  await using lab = await Lab.start({ web1: { stopped: true } });
+  lab.nats.addUser("listener", { publish: ["deploy.responses.>"], subscribe: ["deploy.discover"] });
+  await lab.nats.restart();
+  await lab.hosts.web1.start();
+  lab.nats.addUser("listener", { publish: ["deploy.responses.>"], subscribe: ["deploy.>"] });
+  lab.nats.reload();
+  await until(async () => (await lab.cli(["deploy.test.all"])).code === 0);
+  expect(lab.hosts.web1.log.filter((line) => line.event === "subscription_denied")).toHaveLength(2);
 });
 
 test("it logs one key=value line per event", async () => {

@@ -143,7 +143,7 @@ test("too many job starts are answered with the time to wait", async () => {
   expect(retry_after_ms).toBeWithin(1, 60_001);
 });
 
-test("a flood starts one job, leaves a short log, and does not starve other requests", async () => {
+test("a flood starts one job, leaves a short log, and does not starve status or cancel", async () => {
   await using lab = await Lab.start();
   const [peer, gate, host] = [await lab.peer(), lab.gate(), lab.hosts.web1];
   await lab.repo.commit({ build: gate.script });
@@ -152,7 +152,8 @@ test("a flood starts one job, leaves a short log, and does not starve other requ
   };
   flood(10_000, SWITCH);
   flood(2000, { action: "check" });
-  expect((await peer.ask(SUBJECT, { action: "check" })).status).toBe("completed");
+  expect((await peer.ask(SUBJECT, { action: "status" })).state.job.status).toBe("running");
+  expect((await peer.ask(SUBJECT, { action: "cancel" })).message).toStartWith("Cancelled job");
   expect(host.jobDirs).toHaveLength(1);
   expect(await host.logs("flood")).toMatchObject({ level: "warn" });
   expect(host.log.length).toBeLessThan(10_000);

@@ -10,6 +10,8 @@ export interface HostOptions {
   /** Replace the lab's flags of the same name. */
   flags?: Record<string, string | string[] | true>;
   env?: Env;
+  /** A command that runs the listener. */
+  prefix?: string[];
   /** Leaves starting the listener to the test. */
   stopped?: boolean;
 }
@@ -65,7 +67,7 @@ export class Host {
     const args = Object.entries(all).flatMap(([name, values]) =>
       [values].flat().flatMap((value) => (value === true ? [`--${name}`] : [`--${name}`, value])),
     );
-    this.listener = new Process([binary("hd-listener"), ...args], { env: this.env });
+    this.listener = new Process([...(this.options.prefix ?? []), binary("hd-listener"), ...args], { env: this.env });
     return this.listener;
   }
 

@@ -56,10 +56,19 @@ export class NatsServer {
 
   /** `authorization` replaces the lab's own users. */
   async start(authorization = this.authorization()) {
+    this.process = new Process(["nats-server", "-c", this.writeConfig(authorization)], { env: this.env });
+    await this.process.prints("Server is ready");
+  }
+
+  reload() {
+    this.writeConfig(this.authorization());
+    this.process?.child.kill("SIGHUP");
+  }
+
+  private writeConfig(authorization: string) {
     const file = join(this.dir, "nats.conf");
     writeFileSync(file, `listen: "127.0.0.1:${this.port}"\n${authorization}\n${this.extraConfig}\n`);
-    this.process = new Process(["nats-server", "-c", file], { env: this.env });
-    await this.process.prints("Server is ready");
+    return file;
   }
 
   async stop() {

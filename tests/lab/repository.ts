@@ -12,6 +12,8 @@ export interface SystemConfig {
   bootloader?: string;
   evalError?: string;
   kernel?: string;
+  /** Names with versions, such as nginx-1.26. */
+  packages?: string[];
   /** Files of the system, by path. On a systemd test host, those in etc/systemd/system are its units. */
   files?: Record<string, string>;
 }

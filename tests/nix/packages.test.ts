@@ -26,7 +26,9 @@ describeUnless(reason, "the derivations, built by real Nix without nixpkgs", () 
       async () => {
         await using lab = new Sandbox();
         const system = `${process.arch === "arm64" ? "aarch64" : "x86_64"}-linux`;
-        const pkgs = `import ./tests/nix/stand-in-pkgs.nix ${toNix({ bunPath: await findBun(), path: lab.env.PATH, system })}`;
+        const bunPath = await findBun();
+        const version = await run([bunPath, "--version"]);
+        const pkgs = `import ./tests/nix/stand-in-pkgs.nix ${toNix({ bunPath, version, path: lab.env.PATH, system })}`;
         const options = { cwd: REPOSITORY, env: { ...process.env, ...lab.env } };
         const build = (expression) => new Process(["nix-build", "--no-out-link", "--expr", expression], options).exited;
 

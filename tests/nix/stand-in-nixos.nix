@@ -6,8 +6,9 @@ let
   package = name: rec { type = "derivation"; inherit name; outPath = "/pkgs/${name}"; out = { inherit outPath; }; bin = out; };
 
   pkgsFor = system: lib.fix (pkgs:
-    lib.genAttrs [ "bun" "coreutils" "gitMinimal" "gnutar" "gzip" "xz" ] package // {
+    lib.genAttrs [ "coreutils" "gitMinimal" "gnutar" "gzip" "xz" ] package // {
       inherit lib;
+      bun = package "bun" // { version = "1.4.2"; };
       stdenv = pkgs.stdenvNoCC;
       stdenvNoCC = { hostPlatform = lib.systems.elaborate system; mkDerivation = attrs: attrs // package (attrs.pname or attrs.name); };
       symlinkJoin = attrs: attrs // package attrs.name;

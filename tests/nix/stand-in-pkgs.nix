@@ -1,11 +1,11 @@
 # Stands in for the part of nixpkgs that our derivations use, with this machine's tools and the given Bun.
-{ bunPath, path, system }:
+{ bunPath, version, path, system }:
 let
   tool = name: script: attrs: derivation ({ inherit name system; builder = "/bin/sh"; args = [ "-ec" script ]; PATH = path; } // attrs);
 
   pkgs = {
     lib.fetchers.proxyImpureEnvVars = [ "http_proxy" "https_proxy" "no_proxy" ];
-    bun = tool "bun" "install -D $bunPath $out/bin/bun" { inherit bunPath; };
+    bun = tool "bun" "install -D $bunPath $out/bin/bun" { inherit bunPath version; };
 
     stdenvNoCC.hostPlatform.isLinux = true;
     stdenvNoCC.mkDerivation = attrs: tool (attrs.name or "${attrs.pname}-${attrs.version}") ''

@@ -14,16 +14,17 @@ self:
       nkeyFile = "/run/keys/host.nkey";
       flakeUrl = "git+file:///srv/hosts";
       # The test's flake only points at a system that is in the store already.
-      rebuildArgs = [ "--impure" "--fast" ];
+      rebuildArgs = [ "--impure" "--no-reexec" ];
     };
     specialisation.next.configuration.services.homelab-deploy.listener.labels.release = "next";
 
     services.nats.enable = true;
     environment.systemPackages = [ self.packages.${pkgs.stdenv.hostPlatform.system}.hd-deploy pkgs.gitMinimal pkgs.nkeys ];
+    nix.enable = true;
     nix.settings = { experimental-features = [ "nix-command" "flakes" ]; substituters = lib.mkForce [ ]; flake-registry = ""; };
     system.switch.enable = true;
     boot.loader.grub.enable = false;
-    virtualisation.memorySize = 2048;
+    virtualisation = { memorySize = 2048; writableStore = true; };
   };
 
   testScript = ''

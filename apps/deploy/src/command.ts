@@ -14,6 +14,8 @@ import {
 /** What a command works with besides its flags. */
 export interface Context {
   positionals: string[];
+  /** The flags that were typed, and not taken from the environment or the file. */
+  typed: Set<string>;
   config: Config;
   env: Environment;
   /** Aborts on Ctrl-C. */

@@ -8,6 +8,8 @@ import {
   firstPositional,
   loadConfig,
   parseConfig,
+  print,
+  refuseMisspeltVariables,
   refuseUnknownSettings,
   renderHelp,
   scan,
@@ -51,7 +53,7 @@ async function runCommand(args: string[], env: Environment, signal: AbortSignal)
   const word = at === undefined ? undefined : args[at];
   if (at === undefined || word === undefined) {
     if (await answerHelp(args, usage)) return EXIT.ok;
-    if (args.length === 0) console.error(`${await renderHelp(usage)}\n`);
+    if (args.length === 0) print(`${await renderHelp(usage)}\n`, process.stderr);
     throw new UsageProblem("No command or target is named.", "hd-deploy --help lists the commands.");
   }
   if (word === "help") return runCommand([...args.toSpliced(at, 1), "--help"], env, signal);
@@ -64,8 +66,15 @@ async function runCommand(args: string[], env: Environment, signal: AbortSignal)
   const scanned = scan(rest, named?.flags ?? allFlags);
   const config = command.ignoresConfig ? parseConfig("", defaultConfigFile(env)) : loadConfig(scanned, env);
   refuseUnknownSettings(config, allFlags);
+  refuseMisspeltVariables(env, allFlags);
   if (!named) checkShortForm(word, config, env);
-  return command.run(scan(rest, command.flags), { positionals: scanned.positionals, config, env, signal });
+  return command.run(scan(rest, command.flags), {
+    positionals: scanned.positionals,
+    typed: new Set(scanned.given.keys()),
+    config,
+    env,
+    signal,
+  });
 }
 
 /** A bare hostname is no short form: a misspelt command must never deploy. */

@@ -10,7 +10,7 @@ import {
   toLabels,
   type Values,
 } from "@homelab-deploy/command-line";
-import { checkSelection, type Selection } from "@homelab-deploy/fleet";
+import { checkSelection, NO_SELECTION, type Selection } from "@homelab-deploy/fleet";
 import { Name, Subject, Tier, UsageProblem } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import type { Context } from "./command.ts";
@@ -40,7 +40,11 @@ export function readAliases(config: Config, env: Environment): Aliases {
 }
 
 /** A target with a dot is a subject. Without one it is an alias, else a hostname or glob. */
-export function readSelection(values: Values<typeof selectionFlags>, { positionals, config, env }: Context): Selection {
+export function readSelection(
+  values: Values<typeof selectionFlags>,
+  { positionals, typed, config, env }: Context,
+  reading: boolean = false,
+): Selection {
   const aliases = readAliases(config, env);
   const selection: Selection = {
     subjects: [],
@@ -49,6 +53,7 @@ export function readSelection(values: Values<typeof selectionFlags>, { positiona
     all: values.all,
     role: values.role,
     labels: toLabels(values.label),
+    reading,
   };
   for (const word of positionals) {
     const alias = aliases.get(word);
@@ -60,6 +65,8 @@ export function readSelection(values: Values<typeof selectionFlags>, { positiona
       else selection.patterns.push(parseValue(/[*?[{]/.test(target) ? Glob : Name, target, source));
     }
   }
-  checkSelection(selection);
+  // A role or label that lingers in the environment may narrow a target, but is none.
+  const named = positionals.length > 0 || ["all", "role", "label"].some((flag) => typed.has(flag));
+  checkSelection(named || reading ? selection : NO_SELECTION);
   return selection;
 }

@@ -2,6 +2,7 @@ import {
   AnyText,
   clientFlags,
   createLog,
+  Duration,
   type Environment,
   fleetSettings,
   keySource,
@@ -24,6 +25,7 @@ export interface Settings {
   /** With the admin's key, where that is enabled. */
   admin: FleetSettings | undefined;
   defaultBranch: string;
+  waitMs: number;
   log: Log;
 }
 
@@ -48,6 +50,8 @@ export const flags = {
     rival: "admin-nkey-file",
   },
   branch: withDefault(Revision, "master", { hint: "REVISION", about: "What a call without a branch deploys" }),
+  // Many MCP clients give a call up after a minute.
+  wait: withDefault(Duration, "50s", { hint: "DURATION", about: "How long a call waits before it returns a job id" }),
   transport: withDefault(choice(["stdio"]), "stdio", { hint: "stdio", about: "How the assistant connects" }),
   ...logFlags,
 };
@@ -79,6 +83,7 @@ export function readSettings(args: string[], env: Environment): Settings {
     admin:
       adminKey === undefined ? undefined : { ...fleet, bus: { ...fleet.bus, key: adminKey, name: "hd-mcp admin" } },
     defaultBranch: values.branch,
+    waitMs: values.wait,
     log: createLog(values["log-format"], values["log-level"]),
   };
 }

@@ -15,7 +15,7 @@ export interface Tool {
   call(input: Record<string, unknown>, call: Call): Promise<CallToolResult>;
 }
 
-interface Definition<Entries extends v.ObjectEntries>
+export interface Definition<Entries extends v.ObjectEntries>
   extends Pick<Listing, "name" | "title" | "description" | "annotations"> {
   parameters: Entries;
   run(input: v.InferOutput<v.ObjectSchema<Entries, undefined>>, call: Call): Promise<CallToolResult>;

@@ -33,6 +33,7 @@
             printf %s "$onActivate" > $out/activate
             printf %s "$onInstallBootloader" > $out/install-bootloader
             for part in kernel initrd kernel-modules; do ln -s $kernel $out/$part; done
+            for name in $packages; do ln -s "$name" $out/; done
             ${toString (map (install config.files) (builtins.attrNames (config.files or { })))}
           '' {
             inherit host;
@@ -40,6 +41,7 @@
             onBuild = config.build or "";
             onActivate = config.activate or "";
             onInstallBootloader = config.bootloader or "";
+            packages = map (name: builtins.toFile name "") (config.packages or [ ]);
             kernel = builtins.toFile "linux-${config.kernel or "6.1"}" "";
           };
     in

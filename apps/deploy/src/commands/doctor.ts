@@ -6,6 +6,7 @@ import {
   EXIT,
   exitStatusOf,
   fleetSettings,
+  print,
   refuseArguments,
   VERSION,
 } from "@homelab-deploy/command-line";
@@ -42,7 +43,7 @@ export const doctor: Command = defineCommand({
     }
     const ok = findings.every(({ level }) => level !== "error");
     if (values.json) printJson({ ok, findings });
-    else console.log(formatFindings(findings));
+    else print(formatFindings(findings));
     return ok ? EXIT.ok : failure;
   },
 });

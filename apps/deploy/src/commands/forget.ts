@@ -1,4 +1,4 @@
-import { clientStateDir, EXIT, readInventory } from "@homelab-deploy/command-line";
+import { clientStateDir, EXIT, print, readInventory } from "@homelab-deploy/command-line";
 import { Sightings } from "@homelab-deploy/fleet";
 import { didYouMean, quote, UsageProblem } from "@homelab-deploy/protocol";
 import { type Command, defineCommand, jsonFlag, offlineFlags } from "../command.ts";
@@ -26,7 +26,7 @@ export const forget: Command = defineCommand({
     sightings.forget(hostnames);
     if (values.json) printJson({ ok: true, forgotten: hostnames });
     else
-      console.log(
+      print(
         `Forgot ${hostnames.join(", ")}.${listed.length > 0 ? ` The inventory still lists ${listed.join(", ")}.` : ""}`,
       );
     return EXIT.ok;

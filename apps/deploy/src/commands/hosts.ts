@@ -1,4 +1,4 @@
-import { clientFlags, EXIT, fleetSettings, refuseArguments, toLabels } from "@homelab-deploy/command-line";
+import { clientFlags, EXIT, fleetSettings, print, refuseArguments, toLabels } from "@homelab-deploy/command-line";
 import { Fleet, type HostEntry } from "@homelab-deploy/fleet";
 import { hasLabels } from "@homelab-deploy/protocol";
 import { type Command, defineCommand, jsonFlag } from "../command.ts";
@@ -43,7 +43,7 @@ export const hosts: Command = defineCommand({
         error: problems.join("\n") || undefined,
       });
     else if (listed.length > 0)
-      console.log(formatTable(["HOST", "TIER", "ROLE", "STATE", "VERSION", "LABELS", "SUBJECTS"], listed.map(toRow)));
+      print(formatTable(["HOST", "TIER", "ROLE", "STATE", "VERSION", "LABELS", "SUBJECTS"], listed.map(toRow)));
     for (const problem of problems) printProblem(problem);
     return ok ? EXIT.ok : EXIT.failed;
   },

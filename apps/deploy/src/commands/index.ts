@@ -1,9 +1,32 @@
 import type { Command } from "../command.ts";
+import { cancel } from "./cancel.ts";
 import { deploy } from "./deploy.ts";
 import { doctor } from "./doctor.ts";
 import { forget } from "./forget.ts";
+import { generations } from "./generations.ts";
+import { health } from "./health.ts";
+import { history } from "./history.ts";
 import { hosts } from "./hosts.ts";
 import { init } from "./init.ts";
 import { keygen } from "./keygen.ts";
+import { logs } from "./logs.ts";
+import { plan } from "./plan.ts";
+import { rollback } from "./rollback.ts";
+import { status } from "./status.ts";
 
-export const commands: Record<string, Command> = { deploy, hosts, forget, init, keygen, doctor };
+export const commands: Record<string, Command> = {
+  deploy,
+  plan,
+  rollback,
+  cancel,
+  status,
+  history,
+  logs,
+  health,
+  generations,
+  hosts,
+  forget,
+  init,
+  keygen,
+  doctor,
+};

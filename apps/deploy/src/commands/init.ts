@@ -4,6 +4,7 @@ import {
   defaultConfigFile,
   EXIT,
   optional,
+  print,
   readInventory,
   refuseArguments,
   repeated,
@@ -62,7 +63,7 @@ export const init: Command = defineCommand({
       root: values.prefix ?? (discoverSubject === DEFAULT_DISCOVER_SUBJECT ? undefined : rootOf(discoverSubject)),
     });
     if (values.json) printJson({ ok: true, dir: fleet.dir, public_keys: fleet.publicKeys, created: fleet.createdKeys });
-    else console.log(nextSteps(fleet, defaultConfig));
+    else print(nextSteps(fleet, defaultConfig));
     return EXIT.ok;
   },
 });

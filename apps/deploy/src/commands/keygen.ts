@@ -1,5 +1,5 @@
 import { createSeed, readKey } from "@homelab-deploy/bus";
-import { EXIT, expandPath, refuseArguments, toggle } from "@homelab-deploy/command-line";
+import { EXIT, expandPath, print, refuseArguments, toggle } from "@homelab-deploy/command-line";
 import { UsageProblem } from "@homelab-deploy/protocol";
 import { type Command, defineCommand, jsonFlag } from "../command.ts";
 import { printJson } from "../render/json.ts";
@@ -22,8 +22,8 @@ export const keygen: Command = defineCommand({
       const { seed, publicKey } = createSeed();
       if (values.json) printJson({ ok: true, public_key: publicKey, seed });
       else {
-        console.log(seed);
-        console.error(`Public key: ${publicKey}`);
+        print(seed);
+        print(`Public key: ${publicKey}`, process.stderr);
       }
       return EXIT.ok;
     }
@@ -35,7 +35,7 @@ export const keygen: Command = defineCommand({
         "Choose another file, or pass --public to see its public key.",
       );
     if (values.json) printJson({ ok: true, public_key: publicKey, file });
-    else console.log(publicKey);
+    else print(publicKey);
     return EXIT.ok;
   },
 });

@@ -35,7 +35,7 @@ export function renderFrame(rows: Row[], elapsedMs: number, size: { columns: num
   const lines = shown.map((row) => {
     const [mark, colour] = MARKS[row.state];
     const time = formatDuration(Math.floor((row.tookMs ?? elapsedMs) / 1000) * 1000);
-    const name = clip(row.hostname, nameWidth).padEnd(nameWidth);
+    const name = clipMiddle(row.hostname, nameWidth).padEnd(nameWidth);
     const facts = clip(`${name}  ${row.phase.padEnd(9)} ${time.padStart(6)}  `, size.columns - 3);
     const detail = clip(row.detail.trim(), size.columns - 3 - facts.length);
     return `${paint(colour, mark || SPINNER.charAt(Math.floor(elapsedMs / 100) % SPINNER.length))} ${facts}${paint("dim", detail)}`;
@@ -48,4 +48,12 @@ export function renderFrame(rows: Row[], elapsedMs: number, size: { columns: num
     ...lines,
     paint("dim", clip(`… ${folded.length} more: ${counts.map((pair) => pair.join(" ")).join(", ")}`, size.columns - 1)),
   ];
+}
+
+/** Long hostnames tend to differ at their end. */
+function clipMiddle(name: string, width: number): string {
+  const tail = Math.floor(width / 2);
+  return name.length <= width
+    ? name
+    : `${name.slice(0, Math.max(0, width - tail - 1))}…${name.slice(name.length - tail)}`;
 }

@@ -4,13 +4,15 @@ import { printWarnings } from "./messages.ts";
 import type { View } from "./view.ts";
 
 /** A host's lines of output. The bar keeps them apart from our own words. */
-export function formatOutput({ hostname, lines = [] }: Response): string[] {
+export function formatOutput({ hostname, lines = [] }: Pick<Response, "hostname" | "lines">): string[] {
   return lines.map((line) => `${hostname} | ${line}`);
 }
 
 /** One line per change, for pipes and CI logs. */
 export class PlainView implements View {
   private readonly phases = new Map<string, string>();
+
+  private printed = false;
 
   constructor(private readonly stream: NodeJS.WriteStream) {}
 
@@ -20,7 +22,9 @@ export class PlainView implements View {
     if (event.type === "response") this.print([...this.describe(event.response), ...formatOutput(event.response)]);
   }
 
-  close(): void {}
+  close(): void {
+    if (this.printed) this.stream.write("\n");
+  }
 
   private describe(response: Response): string[] {
     const { hostname, status, error, phase, message } = response;
@@ -32,6 +36,7 @@ export class PlainView implements View {
   }
 
   private print(lines: string[]): void {
+    this.printed ||= lines.length > 0;
     if (lines.length > 0) this.stream.write(`${lines.join("\n")}\n`);
   }
 }

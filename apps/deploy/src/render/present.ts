@@ -1,15 +1,16 @@
 import { EXIT, exitStatusOf } from "@homelab-deploy/command-line";
 import { type Observer, type Report, reportAsJson } from "@homelab-deploy/fleet";
+import { succeeded } from "@homelab-deploy/protocol";
 import type { Context } from "../command.ts";
 import { printJson } from "./json.ts";
 import { LiveView } from "./live.ts";
 import { printProblem, printWarnings } from "./messages.ts";
 import { PlainView } from "./plain.ts";
 import { isTerminal } from "./style.ts";
-import { formatSummary } from "./summary.ts";
+import { formatResults, formatSummary } from "./summary.ts";
 import type { View } from "./view.ts";
 
-interface Output {
+export interface Output {
   json: boolean;
   verbose?: boolean;
 }
@@ -17,24 +18,38 @@ interface Output {
 /** Shows a request as it runs and when it has ended, and returns the exit status. */
 export async function present(
   output: Output,
-  { signal }: Context,
+  context: Context,
   work: (observer: Observer) => Promise<Report>,
 ): Promise<number> {
   const since = performance.now();
-  const view = chooseView(output);
-  const report = await work((event) => view.show(event)).finally(() => view.close());
-  const interrupted = signal.aborted && !report.ok;
+  const report = await watch(output, work);
+  return conclude(report, output, context, () => formatSummary(report, performance.now() - since));
+}
 
-  if (output.json) printJson(reportAsJson(report));
-  else if (report.hosts.length + report.missing.length + report.running.length > 0) {
-    process.stdout.write(
-      `${view instanceof PlainView ? "\n" : ""}${formatSummary(report, performance.now() - since)}\n`,
-    );
-  }
+/** Shows a request as it runs. */
+export function watch<T>(output: Output, work: (observer: Observer) => Promise<T>): Promise<T> {
+  const view = chooseView(output);
+  return (async () => work((event) => view.show(event)))().finally(() => view.close());
+}
+
+/** Shows what the hosts that succeeded have answered, then the others, and returns the exit status. */
+export function presentAnswers(report: Report, output: Output, context: Context, answers: () => string): number {
+  const troubles = (): string => formatResults({ ...report, hosts: report.hosts.filter((host) => !succeeded(host)) });
+  return conclude(report, output, context, () =>
+    [report.hosts.some(succeeded) && answers(), troubles()].filter(Boolean).join("\n\n"),
+  );
+}
+
+function conclude(report: Report, { json }: Output, { signal }: Context, text: () => string): number {
+  const shown = json || report.hosts.length + report.missing.length + report.running.length === 0 ? "" : text();
+  if (json) printJson(reportAsJson(report));
+  if (shown) process.stdout.write(`${shown}\n`);
   if (report.problem) printProblem(report.problem.message);
-  if (interrupted) {
+  if (signal.aborted && !report.ok) {
     const where = report.running.length > 0 ? ` on ${report.running.join(", ")}` : "";
-    printProblem(`Interrupted. Jobs that have started keep running${where}.`);
+    printProblem(
+      `Interrupted. Jobs that have started keep running${where}.\nhd-deploy logs --follow takes them up again.`,
+    );
     return EXIT.interrupted;
   }
   return report.ok ? EXIT.ok : exitStatusOf(report.problem);

@@ -4,6 +4,10 @@ import { type Colour, isTerminal, paint, wrap } from "./style.ts";
 
 /** Each host's result, then the count. */
 export function formatSummary(report: Report, elapsedMs: number): string {
+  return `${formatResults(report)}\n\n${paint(report.ok ? "green" : "red", `${summarise(report)} in ${formatDuration(elapsedMs)}`)}`;
+}
+
+export function formatResults(report: Report): string {
   const names = [...[...report.hosts, ...report.missing].map((host) => host.hostname), ...report.running];
   const nameWidth = Math.min(24, Math.max(0, ...names.map((name) => name.length)));
   const columns = (isTerminal(process.stdout) && process.stdout.columns) || Infinity;
@@ -12,7 +16,8 @@ export function formatSummary(report: Report, elapsedMs: number): string {
   // What a host says is always indented, so that it cannot pass for another host's line.
   const entry = (mark: string, colour: Colour, hostname: string, text: string): string => {
     const [first, ...rest] = text.split("\n");
-    const [head, ...overflow] = wrap(first ?? "", Math.max(10, columns - nameWidth - 4));
+    const room = columns - Math.max(nameWidth, hostname.length) - 4;
+    const [head, ...overflow] = room < 20 ? ["", first ?? ""] : wrap(first ?? "", room);
     const tail = [...(overflow.length > 0 ? [overflow.join(" ")] : []), ...rest].flatMap((line) =>
       wrap(line, Math.max(10, columns - indent)),
     );
@@ -25,7 +30,8 @@ export function formatSummary(report: Report, elapsedMs: number): string {
   // Hosts that fail alike are explained once.
   const explained = new Map<string, string>();
   const results = report.hosts.map((host) => {
-    const { hostname, error, status, message } = host;
+    const { hostname, error, status, warnings = [] } = host;
+    const message = [host.message, ...warnings.map((warning) => `warning: ${warning}`)].join("\n");
     const facts = factsOfResult(host).join(", ");
     if (succeeded(host))
       return entry(
@@ -47,7 +53,5 @@ export function formatSummary(report: Report, elapsedMs: number): string {
     ...results,
     ...report.missing.map(({ hostname, reason }) => entry("?", "yellow", hostname, `missing: ${reason}`)),
     ...report.running.map((hostname) => entry("…", "cyan", hostname, "still running")),
-    "",
-    paint(report.ok ? "green" : "red", `${summarise(report)} in ${formatDuration(elapsedMs)}`),
   ].join("\n");
 }

@@ -11,3 +11,9 @@ export function formatTable(header: string[], rows: string[][]): string {
   });
   return lines.map((line, index) => (index === 0 ? paint("bold", line) : line)).join("\n");
 }
+
+/** In local time, such as 2026-12-20 14:05. */
+export function formatTime(ms: number): string {
+  const local = new Date(ms - new Date(ms).getTimezoneOffset() * 60_000);
+  return Number.isNaN(local.getTime()) ? "" : local.toISOString().slice(0, 16).replace("T", " ");
+}

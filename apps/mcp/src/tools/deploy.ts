@@ -1,56 +1,40 @@
-import { deployRequest, Fleet } from "@homelab-deploy/fleet";
-import { DeployAction, type FleetSettings, Revision, type Tier } from "@homelab-deploy/protocol";
-import type { CallToolResult } from "@modelcontextprotocol/sdk/types.js";
+import { deployOrder } from "@homelab-deploy/fleet";
+import { DeployAction } from "@homelab-deploy/protocol";
 import * as v from "valibot";
+import { branch, selectionOf, targetParameters, waitSeconds } from "../parameters.ts";
 import { reportResult } from "../results.ts";
+import { runJob, waitOf } from "../run-job.ts";
 import type { Settings } from "../settings.ts";
-import { selectionOf, targetParameters } from "../target.ts";
-import { type Call, defineTool, described, type Tool } from "../tool.ts";
+import { CHANGES, defineTieredTool } from "../tiered-tool.ts";
+import type { Tool } from "../tool.ts";
+import { described } from "../tool.ts";
 
-export const deployParameters = {
-  ...targetParameters,
-  branch: v.optional(described(Revision, "A pushed branch, tag or commit hash"), "master" as string),
-  action: v.optional(
-    described(
-      DeployAction,
-      "switch: now and at boot; test: now only; boot: at the next boot; dry-activate: only show what would restart",
-    ),
-    "switch",
-  ),
-};
+const ACTIONS =
+  "switch: now and at boot; test: now only; boot: at the next boot; dry-activate: only show what would restart";
 
-export const DEPLOY_ANNOTATIONS = {
-  readOnlyHint: false,
-  destructiveHint: true,
-  idempotentHint: false,
-  openWorldHint: false,
-};
-
-/** The parameters, with the branch that this server defaults to. */
-export function withBranch(defaultBranch: string): typeof deployParameters {
-  return { ...deployParameters, branch: v.optional(deployParameters.branch.wrapped, defaultBranch) };
-}
-
-export function deployTool({ fleet, defaultBranch }: Settings): Tool {
-  return defineTool({
+export function deployTools(settings: Settings): Tool[] {
+  return defineTieredTool(settings, {
     name: "deploy",
-    title: "Deploy to test hosts",
+    title: "Deploy",
     description:
-      "Builds a pushed commit on NixOS hosts of the test tier, activates it, and waits for each host's result. " +
-      "It cannot reach prod. Give exactly one of hostname, role and all.",
-    annotations: DEPLOY_ANNOTATIONS,
-    parameters: withBranch(defaultBranch),
-    run: (input, call) => runDeploy(fleet, "test", input, call),
+      "Builds a pushed commit on NixOS hosts and activates it. A host that then fails its health checks rolls back by itself. " +
+      "Give exactly one of hostname, role and all.",
+    annotations: CHANGES,
+    parameters: {
+      ...targetParameters,
+      branch: branch(settings.defaultBranch),
+      action: v.optional(described(DeployAction, ACTIONS), "switch"),
+      wait_seconds: waitSeconds,
+    },
+    async run(input, call) {
+      const order = deployOrder({
+        action: input.action,
+        revision: input.branch,
+        force: false,
+        logs: false,
+        noRollback: false,
+      });
+      return reportResult(await runJob(selectionOf(input), order, waitOf(input, settings.waitMs), call));
+    },
   });
-}
-
-export async function runDeploy(
-  settings: FleetSettings,
-  tier: Tier,
-  input: v.InferOutput<v.ObjectSchema<typeof deployParameters, undefined>>,
-  { observer, signal }: Call,
-): Promise<CallToolResult> {
-  const selection = selectionOf(input, tier);
-  const order = deployRequest({ action: input.action, revision: input.branch, force: false, logs: false });
-  return reportResult(await Fleet.use(settings, observer, signal, (fleet) => fleet.send(selection, order)));
 }

@@ -1,10 +1,15 @@
 import type { Settings } from "../settings.ts";
 import type { Tool } from "../tool.ts";
-import { deployTool } from "./deploy.ts";
-import { deployAdminTool } from "./deploy-admin.ts";
+import { cancelTools } from "./cancel.ts";
+import { deployTools } from "./deploy.ts";
+import { deployStatusTools } from "./deploy-status.ts";
 import { listHostsTool } from "./list-hosts.ts";
+import { logsTools } from "./logs.ts";
+import { planTools } from "./plan.ts";
+import { rollbackTools } from "./rollback.ts";
 
 export function createTools(settings: Settings): Tool[] {
-  const adminTools = settings.admin ? [deployAdminTool(settings.admin, settings.defaultBranch)] : [];
-  return [deployTool(settings), ...adminTools, listHostsTool(settings)];
+  return [listHostsTool, deployTools, deployStatusTools, planTools, logsTools, cancelTools, rollbackTools].flatMap(
+    (create) => create(settings),
+  );
 }

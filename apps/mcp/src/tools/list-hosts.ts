@@ -1,7 +1,7 @@
 import { Fleet, type HostEntry } from "@homelab-deploy/fleet";
 import { plural, Tier } from "@homelab-deploy/protocol";
 import * as v from "valibot";
-import { QUOTE_NOTE, quoteHost, toolResult } from "../results.ts";
+import { quoteHost, toolResult } from "../results.ts";
 import type { Settings } from "../settings.ts";
 import { defineTool, described, type Tool } from "../tool.ts";
 
@@ -22,7 +22,7 @@ export function listHostsTool({ fleet: settings }: Settings): Tool {
       const missing = listed.filter((host) => !host.announcement).map((host) => host.hostname);
       const ok = listed.every((host) => !host.conflict);
       const lines = [`${plural(hosts.length, "host")} answered.`, ...listed.flatMap(describe)];
-      return toolResult(ok, lines.some((line) => line.startsWith(">")) ? [...lines, QUOTE_NOTE] : lines, {
+      return toolResult(ok, lines, {
         ok,
         hosts,
         missing,

@@ -1,0 +1,33 @@
+import { queryOrder } from "@homelab-deploy/fleet";
+import { type Generation, shortCommit } from "@homelab-deploy/protocol";
+import { type Command, defineCommand } from "../command.ts";
+import { presentAnswers } from "../render/present.ts";
+import { formatTable, formatTime } from "../render/table.ts";
+import { ask, targetFlags } from "../with-target.ts";
+
+export const generations: Command = defineCommand({
+  about: "Lists the hosts' system generations.",
+  synopsis: "[TARGET]... [OPTIONS]",
+  flags: targetFlags,
+  examples: ["hd-deploy generations ns1"],
+  async run(values, context) {
+    const report = await ask(values, context, queryOrder({ action: "generations" }));
+    const rows = report.hosts.flatMap(({ hostname, generations = [] }) =>
+      generations.map((each) => [hostname, ...toRow(each)]),
+    );
+    return presentAnswers(report, values, context, () =>
+      formatTable(["HOST", "GEN", "CREATED", "COMMIT", "STATE", "SYSTEM"], rows),
+    );
+  },
+});
+
+function toRow(generation: Generation): string[] {
+  const states = (["running", "default", "booted"] as const).filter((state) => generation[state]);
+  return [
+    `${generation.number}`,
+    formatTime(generation.created),
+    shortCommit(generation.commit ?? ""),
+    states.join(", "),
+    generation.system,
+  ];
+}

@@ -1,0 +1,35 @@
+import { describePlan, groupPlans, jobOrder } from "@homelab-deploy/fleet";
+import { type Response, shortCommit } from "@homelab-deploy/protocol";
+import { type Command, defineCommand } from "../command.ts";
+import { formatWarning } from "../render/messages.ts";
+import { presentAnswers, watch } from "../render/present.ts";
+import { paint } from "../render/style.ts";
+import { branchFlag, targetFlags, verboseFlag, withTarget } from "../with-target.ts";
+
+export const plan: Command = defineCommand({
+  about: "Builds a commit on the chosen hosts and shows what a switch would change. It activates nothing.",
+  synopsis: "TARGET... [OPTIONS]",
+  flags: { ...branchFlag, ...verboseFlag, ...targetFlags },
+  examples: ["hd-deploy plan --tier prod --all", "hd-deploy plan ns1 --branch some/branch"],
+  async run(values, context) {
+    const order = jobOrder({ action: "plan", revision: values.branch }, values.verbose);
+    const report = await watch(values, (observer) =>
+      withTarget(values, context, { observer }, (target) => target.send(order)),
+    );
+    return presentAnswers(report, values, context, () => formatPlans(report.hosts));
+  },
+});
+
+function formatPlans(hosts: Response[]): string {
+  const groups = groupPlans(hosts).map(({ hostnames, commit, plan }) => {
+    const title = `${paint("bold", hostnames.join(", "))}: ${plan.changes ? "would switch to" : "nothing would change at"} ${shortCommit(commit ?? "")}`;
+    const parts = describePlan(plan).flatMap(([heading, lines]) =>
+      lines.map((line, index) => `  ${(index === 0 ? heading : "").padEnd(9)} ${line}`),
+    );
+    return [title, ...parts].join("\n");
+  });
+  const warnings = hosts.flatMap(({ hostname, warnings = [] }) =>
+    warnings.map((warning) => formatWarning(`${hostname}: ${warning}`, process.stdout)),
+  );
+  return [...groups, ...warnings].join("\n\n");
+}

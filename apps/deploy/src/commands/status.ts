@@ -1,0 +1,34 @@
+import { describeDrift, type HostStatus, readStatus } from "@homelab-deploy/fleet";
+import { formatDuration, shortCommit, succeeded } from "@homelab-deploy/protocol";
+import { type Command, defineCommand } from "../command.ts";
+import { presentAnswers } from "../render/present.ts";
+import { formatTable } from "../render/table.ts";
+import { targetFlags, withTarget } from "../with-target.ts";
+
+export const status: Command = defineCommand({
+  about: "Shows what each host runs, and whether it has drifted.",
+  synopsis: "[TARGET]... [OPTIONS]",
+  flags: targetFlags,
+  examples: ["hd-deploy status", "hd-deploy status --tier prod --json"],
+  async run(values, context) {
+    const report = await withTarget(values, context, { reading: true }, readStatus);
+    const hosts: HostStatus[] = report.hosts;
+    const header = ["HOST", "TIER", "ROLE", "COMMIT", "GEN", "AGE", "JOB", "REBOOT", "DRIFT"];
+    return presentAnswers(report, values, context, () => formatTable(header, hosts.filter(succeeded).map(toRow)));
+  },
+});
+
+function toRow(host: HostStatus): string[] {
+  const { hostname, tier, role, commit, generation, age_ms, job, reboot_required } = host;
+  return [
+    hostname,
+    tier ?? "",
+    role ?? "",
+    shortCommit(commit ?? ""),
+    `${generation ?? ""}`,
+    typeof age_ms === "number" ? formatDuration(Math.round(age_ms / 1000) * 1000) : "",
+    job ? `${job.action} (${job.phase})` : "",
+    reboot_required ? "needed" : "",
+    describeDrift(host).join(", "),
+  ];
+}

@@ -1,0 +1,91 @@
+import {
+  describeDrift,
+  type HostStatus,
+  jobAsResponse,
+  NO_SELECTION,
+  queryOrder,
+  readStatus,
+  reportOf,
+  type Target,
+} from "@homelab-deploy/fleet";
+import { cleanLine, formatDuration, type JobSummary, Problem, shortCommit, succeeded } from "@homelab-deploy/protocol";
+import type { CallToolResult } from "@modelcontextprotocol/sdk/types.js";
+import * as v from "valibot";
+import { hostname, jobId } from "../parameters.ts";
+import { answerResult, quoteHost, reportResult } from "../results.ts";
+import type { Settings } from "../settings.ts";
+import { defineTieredTool, READS } from "../tiered-tool.ts";
+import type { Tool } from "../tool.ts";
+
+const JOBS_FOR_ONE_HOST = 5;
+
+export function deployStatusTools(settings: Settings): Tool[] {
+  return defineTieredTool(settings, {
+    name: "deploy_status",
+    title: "Deploy status",
+    description:
+      "Tells what NixOS hosts run now and which jobs they ran before. With job_id, it tells how that job is going or how it ended.",
+    annotations: READS,
+    parameters: { hostname: v.optional(hostname), job_id: jobId },
+    run({ hostname, job_id }, call) {
+      const selection = { ...NO_SELECTION, patterns: hostname === undefined ? [] : [hostname], reading: true };
+      return call.reach(selection, (target) =>
+        job_id ? jobStatus(job_id, target) : hostStatus(hostname ? JOBS_FOR_ONE_HOST : 1, target),
+      );
+    },
+  });
+}
+
+async function jobStatus(id: string, target: Target): Promise<CallToolResult> {
+  const { hosts, missing, problem } = await target.send(queryOrder({ action: "history", job: id }));
+  const jobs = hosts.flatMap(({ hostname, jobs: [job] = [] }) => (job ? { hostname, job } : []));
+  if (jobs.length === 0 && missing.length === 0)
+    throw problem ?? new Problem(`No host of this tier knows the job ${id}.`);
+  const running = jobs.filter(({ job }) => job.status === "running");
+  const ended = jobs.filter((each) => !running.includes(each)).map(({ hostname, job }) => jobAsResponse(hostname, job));
+  // A host that was busy refused the request without making a job of it.
+  const others = hosts.filter((host) => !host.jobs).map((host) => host.hostname);
+  return reportResult(reportOf(ended, { id, missing, problem, running: running.map(({ hostname }) => hostname) }), [
+    ...running.map(
+      ({ hostname, job }) => `${hostname} is in its ${job.phase} phase, after ${formatDuration(job.duration_ms)}.`,
+    ),
+    ...(others.length > 0 ? [`This job did not run on ${others.join(", ")}.`] : []),
+  ]);
+}
+
+async function hostStatus(limit: number, target: Target): Promise<CallToolResult> {
+  const [report, history] = await Promise.all([
+    readStatus(target),
+    target.send(queryOrder({ action: "history", limit })),
+  ]);
+  const statuses: HostStatus[] = report.hosts;
+  const hosts = statuses.filter(succeeded).map((host) => {
+    const { hostname, role, commit, generation, reboot_required, behind, switched_by_hand } = host;
+    const jobs = (history.hosts.find((each) => each.hostname === hostname)?.jobs ?? []).slice(0, limit).map(briefly);
+    return {
+      hostname,
+      role,
+      commit,
+      generation,
+      reboot_required,
+      behind,
+      switched_by_hand,
+      drift: cleanLine(describeDrift(host).join(", "), 200),
+      jobs,
+    };
+  });
+  const lines = hosts.flatMap(({ hostname, commit, generation, reboot_required, drift, jobs }) => [
+    `${hostname}: runs ${commit ? shortCommit(commit) : "an unknown commit"}, generation ${generation}${reboot_required ? ", reboot needed" : ""}`,
+    ...quoteHost(drift),
+    ...jobs.flatMap((job) =>
+      quoteHost(
+        `job ${job.id}: ${job.action} ${job.revision ?? ""}, ${job.status}${job.error ? ` (${job.error})` : ""}`,
+      ),
+    ),
+  ]);
+  return answerResult(report, hosts, lines);
+}
+
+function briefly({ id, action, revision, status, error, phase, commit, rolled_back }: JobSummary): Partial<JobSummary> {
+  return { id, action, revision: revision && cleanLine(revision, 80), status, error, phase, commit, rolled_back };
+}
