@@ -52,6 +52,7 @@ in
     noRollback = toggle "Leave a failed system in place.";
     preDeployHook = optional types.lines "Shell that runs before an activation, and stops it by failing.";
     postDeployHook = optional types.lines "Shell that runs after a deploy, told its outcome in DEPLOY_* variables.";
+    rebootCommand = optional types.str "Shell that reboots the host, instead of systemctl reboot.";
     keepGenerations = optional types.ints.positive "After a deploy, delete the generations but this many of the newest.";
     keepGenerationsFor = optional duration "Delete generations only at this age, such as \"30d\".";
 

@@ -20,6 +20,7 @@
   postDeployHook = "post-deploy-hook";
   keepGenerations = "keep-generations";
   keepGenerationsFor = "keep-generations-for";
+  rebootCommand = "reboot-command";
   trustedKeys = "trusted-key";
   allowRefs = "allow-ref";
   allowedSigners = "allowed-signers";

@@ -175,7 +175,9 @@ test("an assistant can plan, poll a long deploy, read its log, cancel and roll b
   const { job_id } = started.structuredContent;
   expect(textOf(started)).toContain(`job_id "${job_id}"`);
   await slow.reached();
-  expect(textOf(await call("deploy_status", { job_id }))).toMatch(/^Not finished[\s\S]*web1 is in its activate phase/);
+  for (const input of [{ job_id }, { job_id, hostname: "web1" }]) {
+    expect(textOf(await call("deploy_status", input))).toMatch(/^Not finished[\s\S]*web1 is in its activate phase/);
+  }
   slow.open();
   await until(async () => (await call("deploy_status", { job_id })).structuredContent.ok);
   expect(textOf(await call("deploy_status", {}))).toMatch(

@@ -7,7 +7,9 @@ test("the demo deploys, fails a build, prints an environment that works, and cle
   const demo = new Process([process.execPath, "tests/demo/main.ts", "--keep"], { cwd: REPOSITORY, env: process.env });
   try {
     await demo.prints("Press Ctrl-C");
-    expect(demo.stdout).toMatch(/3 completed[\s\S]*unknown directive[\s\S]*1 failed/);
+    expect(demo.stdout).toMatch(
+      /3 completed[\s\S]*unknown directive[\s\S]*1 failed[\s\S]*Rolled back[\s\S]*1 failed, 2 skipped/,
+    );
     const script = demo.stdout.match(/^ {2}(export|hd-deploy) .*/gm).join("\n");
     expect(await run(["sh", "-ec", script], { env: { PATH: process.env.PATH } })).toContain("3 completed");
   } finally {

@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, readlinkSync, realpathSync } from "node:fs";
 import { join } from "node:path";
 import type { Lab } from "./lab.ts";
-import { binary, type Env, Process, run } from "./processes.ts";
+import { binary, type Env, kill, Process, run } from "./processes.ts";
 import { until } from "./wait.ts";
 
 export interface HostOptions {
@@ -48,6 +48,16 @@ export class Host {
   async install(commit: string) {
     await this.rebuildByHand("switch", commit);
     await run(["ln", "-sfn", this.running, join(this.root, "run/booted-system")]);
+  }
+
+  /** Stands in for a reboot: the listener and its job die, and the boot default runs. */
+  async reboot(into = join(this.root, "boot-default")) {
+    const job = this.jobPid;
+    await this.listener.stop("SIGKILL");
+    kill(job);
+    for (const link of ["current-system", "booted-system"])
+      await run(["ln", "-sfn", realpathSync(into), join(this.root, "run", link)]);
+    await this.start();
   }
 
   launch(flags: HostOptions["flags"] = {}) {

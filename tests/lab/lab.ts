@@ -18,8 +18,9 @@ export class Lab extends Sandbox {
   private readonly closers: (() => unknown)[] = [];
   private gates = 0;
 
-  static async start(hosts: Record<string, HostOptions> = { web1: {} }, { root = "deploy" } = {}) {
+  static async start(hosts: Record<string, HostOptions> = { web1: {} }, { root = "deploy", tools = {} } = {}) {
     const lab = new Lab();
+    for (const [name, script] of Object.entries(tools)) lab.write(`bin/${name}`, script, 0o755);
     try {
       lab.nats = new NatsServer(lab.path("nats"), await freePort(), lab.env, root);
       lab.repo = new Repository(lab.path("git"), await freePort(), lab.env, Object.keys(hosts));

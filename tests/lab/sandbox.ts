@@ -25,7 +25,7 @@ export class Sandbox {
     writeFileSync(this.path("home/.gitconfig"), "[user]\nname = Lab\nemail = lab@example.invalid\n");
     this.env = {
       LAB_ID: basename(this.dir),
-      PATH: `${process.env.PATH}:/usr/sbin`,
+      PATH: `${this.path("bin")}:${process.env.PATH}:/usr/sbin`,
       LANG: "C.UTF-8",
       HOME: this.path("home"),
       TMPDIR: this.path("tmp"),

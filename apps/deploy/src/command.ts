@@ -15,7 +15,7 @@ import {
 export interface Context {
   positionals: string[];
   /** The flags that were typed, and not taken from the environment or the file. */
-  typed: Set<string>;
+  given: Map<string, string[]>;
   config: Config;
   env: Environment;
   /** Aborts on Ctrl-C. */

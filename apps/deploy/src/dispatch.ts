@@ -69,8 +69,7 @@ async function runCommand(args: string[], env: Environment, signal: AbortSignal)
   refuseMisspeltVariables(env, allFlags);
   if (!named) checkShortForm(word, config, env);
   return command.run(scan(rest, command.flags), {
-    positionals: scanned.positionals,
-    typed: new Set(scanned.given.keys()),
+    ...scanned,
     config,
     env,
     signal,

@@ -1,8 +1,9 @@
 import {
-  aliasKey,
+  type Alias,
   type Config,
   type Environment,
   Label,
+  nameKey,
   optional,
   parseValue,
   repeated,
@@ -16,7 +17,10 @@ import * as v from "valibot";
 import type { Context } from "./command.ts";
 
 const ALIAS_VARIABLE = /^HOMELAB_DEPLOY_ALIAS_(.+)$/i;
-const Glob = v.pipe(v.string(), v.regex(/^[\w*?[\]{},!-]{1,200}$/, "must be a hostname, or a glob such as 'web*'."));
+export const Glob = v.pipe(
+  v.string(),
+  v.regex(/^[\w*?[\]{},!-]{1,200}$/, "must be a hostname, or a glob such as 'web*'."),
+);
 
 export const selectionFlags = {
   tier: optional(Tier, { hint: "test|prod", about: "Only hosts of this tier" }),
@@ -27,22 +31,23 @@ export const selectionFlags = {
 
 export interface Aliases {
   names: string[];
-  get(name: string): string[] | undefined;
+  get(name: string): Alias | undefined;
 }
 
 export function readAliases(config: Config, env: Environment): Aliases {
   const aliases = new Map(config.aliases);
   for (const [variable, value] of Object.entries(env)) {
     const name = ALIAS_VARIABLE.exec(variable)?.[1];
-    if (name && value?.trim()) aliases.set(aliasKey(name), value.trim().split(/\s+/));
+    if (name && value?.trim())
+      aliases.set(nameKey(name), { name, targets: value.trim().split(/\s+/), settings: new Map() });
   }
-  return { names: [...aliases.keys()], get: (name) => aliases.get(aliasKey(name)) };
+  return { names: [...aliases.keys()], get: (name) => aliases.get(nameKey(name)) };
 }
 
 /** A target with a dot is a subject. Without one it is an alias, else a hostname or glob. */
 export function readSelection(
   values: Values<typeof selectionFlags>,
-  { positionals, typed, config, env }: Context,
+  { positionals, given, config, env }: Context,
   reading: boolean = false,
 ): Selection {
   const aliases = readAliases(config, env);
@@ -57,16 +62,16 @@ export function readSelection(
   };
   for (const word of positionals) {
     const alias = aliases.get(word);
-    if (alias?.length === 0)
+    if (alias?.targets.length === 0)
       throw new UsageProblem(`The alias ${word} is empty.`, `Give it a target in ${config.file}.`);
     const source = alias ? `The alias ${word}` : "The target";
-    for (const target of alias ?? [word]) {
+    for (const target of alias?.targets ?? [word]) {
       if (target.includes(".")) selection.subjects.push(parseValue(Subject, target, source));
       else selection.patterns.push(parseValue(/[*?[{]/.test(target) ? Glob : Name, target, source));
     }
   }
   // A role or label that lingers in the environment may narrow a target, but is none.
-  const named = positionals.length > 0 || ["all", "role", "label"].some((flag) => typed.has(flag));
+  const named = positionals.length > 0 || ["all", "role", "label"].some((flag) => given.has(flag));
   checkSelection(named || reading ? selection : NO_SELECTION);
   return selection;
 }

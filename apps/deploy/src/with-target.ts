@@ -1,5 +1,5 @@
 import { clientFlags, fleetSettings, optional, toggle, type Values, withDefault } from "@homelab-deploy/command-line";
-import { Fleet, type Observer, type Order, type Report, type Target } from "@homelab-deploy/fleet";
+import { Fleet, type Observer, type Order, type Report, type Selection, type Target } from "@homelab-deploy/fleet";
 import { JobId, Revision } from "@homelab-deploy/protocol";
 import { type Context, jsonFlag } from "./command.ts";
 import { printWarnings } from "./render/messages.ts";
@@ -19,10 +19,14 @@ type TargetValues = Values<typeof targetFlags>;
 export function withTarget<T>(
   values: TargetValues,
   context: Context,
-  { reading = false, observer = printWarnings }: { reading?: boolean; observer?: Observer },
+  {
+    reading = false,
+    observer = printWarnings,
+    ...more
+  }: { observer?: Observer } & Pick<Selection, "reading" | "exclude" | "thorough">,
   work: (target: Target) => Promise<T>,
 ): Promise<T> {
-  const selection = readSelection(values, context, reading);
+  const selection = { ...readSelection(values, context, reading), ...more };
   const settings = fleetSettings("hd-deploy", values, context.config, context.env);
   return Fleet.use(settings, observer, context.signal, (fleet) => fleet.select(selection, work));
 }

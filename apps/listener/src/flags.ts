@@ -60,6 +60,7 @@ export const flags = {
   "no-rollback": toggle("Leave a failed system in place"),
   "pre-deploy-hook": optional(AnyText, { hint: "SHELL", about: "Runs before an activation, and can veto it" }),
   "post-deploy-hook": optional(AnyText, { hint: "SHELL", about: "Runs after a deploy, told its outcome" }),
+  "reboot-command": optional(AnyText, { hint: "SHELL", about: "Instead of systemctl reboot" }),
   "keep-generations": optional(PositiveInteger, { hint: "N", about: "Delete generations but the newest N" }),
   "keep-generations-for": optional(LongDuration, { hint: "DURATION", about: "Delete generations only at this age" }),
   "trusted-key": repeated(TrustedKey, {

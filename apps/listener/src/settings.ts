@@ -89,6 +89,7 @@ export function readSettings(args: string[], env: Environment): Settings {
       rollback: !values["no-rollback"],
       preDeployHook: values["pre-deploy-hook"],
       postDeployHook: values["post-deploy-hook"],
+      rebootCommand: values["reboot-command"] ?? (systemRoot === "/" ? "systemctl reboot" : undefined),
       retention: { count: values["keep-generations"], ageMs: values["keep-generations-for"] },
       allowRefs: values["allow-ref"],
       allowedSigners: values["allowed-signers"],

@@ -8,6 +8,7 @@ export class ProgressNotifier {
   // A base listener is silent while it builds, and clients time out on silence.
   private readonly timer = setInterval(() => this.notify("Still waiting for the hosts"), HEARTBEAT_MS);
   private count = 0;
+  private closed = false;
   private sending: Promise<void> = Promise.resolve();
 
   constructor(
@@ -16,6 +17,7 @@ export class ProgressNotifier {
   ) {}
 
   show(event: FleetEvent): void {
+    if (event.type === "step") this.notify(event.title);
     if (event.type === "missing") this.change(event.hostname, "missing");
     if (event.type !== "response") return;
     const { hostname, status, phase } = event.response;
@@ -25,6 +27,7 @@ export class ProgressNotifier {
 
   /** A notification after the result would be an error to the client. */
   close(): Promise<void> {
+    this.closed = true;
     clearInterval(this.timer);
     return this.sending;
   }
@@ -36,7 +39,7 @@ export class ProgressNotifier {
   }
 
   private notify(message: string): void {
-    if (this.token === undefined) return;
+    if (this.token === undefined || this.closed) return;
     const params = { progressToken: this.token, progress: ++this.count, message };
     this.sending = this.send({ method: "notifications/progress", params }).catch(() => {});
     this.timer.refresh();

@@ -22,7 +22,7 @@ export function reportResult(report: Report, details: string[] = [], additions: 
   const talkative = report.hosts.filter(({ message }) => message.length > LEAST_PER_HOST).length;
   const share = Math.max(LEAST_PER_HOST, Math.floor(HOST_TEXT_BUDGET / Math.max(1, talkative)));
   const hosts = report.hosts.map((host) => ({ ...essenceOf(host), message: cleanText(host.message, share) }));
-  const sound = !report.problem && report.missing.length === 0 && hosts.every(succeeded);
+  const sound = !report.problem && report.missing.length + report.skipped.length === 0 && hosts.every(succeeded);
   const waiting = sound && report.running.length > 0;
   const lines = [
     `${(report.ok && "Success") || (waiting && "Not finished") || "Not successful"}: ${summarise(report)}.`,
@@ -75,9 +75,10 @@ function describeHost(host: Response): string[] {
   ];
 }
 
-function describeAbsent({ missing, running, problem }: Report): string[] {
+function describeAbsent({ missing, skipped, running, problem }: Report): string[] {
   return [
     ...missing.map(({ hostname, reason }) => `${hostname}: missing, ${reason}`),
+    ...(skipped.length > 0 ? [`skipped: ${skipped.join(", ")}`] : []),
     ...running.map((hostname) => `${hostname}: still running`),
     ...(problem ? [problem.message] : []),
   ];

@@ -12,10 +12,10 @@ export async function runJob(selection: Selection, order: Order, waitMs: number,
     return await call.reach(
       selection,
       (target) => {
-        timer = setTimeout(() => patience.abort(), Math.max(LEAST_WAIT_MS, waitMs));
+        timer = setTimeout(() => patience.abort(), waitMs);
         return target.send(order);
       },
-      AbortSignal.any([call.signal, patience.signal]),
+      { signal: AbortSignal.any([call.signal, patience.signal]) },
     );
   } finally {
     clearTimeout(timer);
@@ -23,5 +23,5 @@ export async function runJob(selection: Selection, order: Order, waitMs: number,
 }
 
 export function waitOf({ wait_seconds }: { wait_seconds?: number | undefined }, usualMs: number): number {
-  return wait_seconds === undefined ? usualMs : wait_seconds * 1000;
+  return Math.max(LEAST_WAIT_MS, wait_seconds === undefined ? usualMs : wait_seconds * 1000);
 }

@@ -1,5 +1,6 @@
 import {
   AnyText,
+  type Config,
   clientFlags,
   createLog,
   Duration,
@@ -18,6 +19,7 @@ import {
   withDefault,
 } from "@homelab-deploy/command-line";
 import { choice, type FleetSettings, Revision, UsageProblem } from "@homelab-deploy/protocol";
+import { Deploys } from "./deploys.ts";
 
 export interface Settings {
   /** With the key that may reach the test tier. */
@@ -26,6 +28,9 @@ export interface Settings {
   admin: FleetSettings | undefined;
   defaultBranch: string;
   waitMs: number;
+  /** For the rollout settings of each tier. */
+  config: Config;
+  deploys: Deploys;
   log: Log;
 }
 
@@ -84,6 +89,8 @@ export function readSettings(args: string[], env: Environment): Settings {
       adminKey === undefined ? undefined : { ...fleet, bus: { ...fleet.bus, key: adminKey, name: "hd-mcp admin" } },
     defaultBranch: values.branch,
     waitMs: values.wait,
+    config,
+    deploys: new Deploys(),
     log: createLog(values["log-format"], values["log-level"]),
   };
 }

@@ -8,7 +8,7 @@ import { type Call, type Definition, defineTool, described, type Tool } from "./
 /** A call's way to its hosts: one tier, with the key for it. */
 export interface TieredCall extends Call {
   tier: Tier;
-  reach<T>(selection: Omit<Selection, "tier">, work: (target: Target) => Promise<T>, signal?: AbortSignal): Promise<T>;
+  reach<T>(selection: Omit<Selection, "tier">, work: (target: Target) => Promise<T>, own?: Partial<Call>): Promise<T>;
 }
 
 export interface TieredDefinition<Entries extends v.ObjectEntries> extends Omit<Definition<Entries>, "run"> {
@@ -46,7 +46,7 @@ function inTier(call: Call, settings: FleetSettings, tier: Tier): TieredCall {
   return {
     ...call,
     tier,
-    reach: (selection, work, signal = call.signal) =>
-      Fleet.use(settings, call.observer, signal, (fleet) => fleet.select({ ...selection, tier }, work)),
+    reach: (selection, work, { observer = call.observer, signal = call.signal } = {}) =>
+      Fleet.use(settings, observer, signal, (fleet) => fleet.select({ ...selection, tier }, work)),
   };
 }

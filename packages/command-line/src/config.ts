@@ -9,21 +9,33 @@ import {
   isRecord,
   messageOf,
   quote,
+  Tier,
   UsageProblem,
 } from "@homelab-deploy/protocol";
 import { parse as parseToml, TomlError } from "smol-toml";
 import * as v from "valibot";
 import { type Flags, optional } from "./flags.ts";
-import { type Environment, type FileSettings, readFlags, type Scanned } from "./parse.ts";
+import { type Environment, type FileSettings, parseValue, readFlags, type Scanned } from "./parse.ts";
 import { AnyText, expandPath } from "./values.ts";
 
+/** A table of settings, by flag name. */
+export interface Section {
+  name: string;
+  settings: Map<string, string[]>;
+}
+
+export interface Alias extends Section {
+  targets: string[];
+}
+
 export interface Config extends FileSettings {
-  aliases: Map<string, string[]>;
+  aliases: Map<string, Alias>;
+  tiers: Map<Tier, Section>;
   hosts: Inventory;
 }
 
 const FORMAT_VERSION = 1;
-const SECTIONS = ["version", "aliases", "hosts"];
+const SECTIONS = ["version", "aliases", "tiers", "hosts"];
 const Scalar = v.union([v.string(), v.number(), v.boolean()]);
 
 export const configFlags = {
@@ -42,18 +54,40 @@ export function defaultConfigFile(env: Environment): string {
 }
 
 export function parseConfig(text: string, file: string): Config {
-  const config: Config = { file, settings: new Map(), aliases: new Map(), hosts: {} };
+  const config: Config = { file, settings: new Map(), aliases: new Map(), tiers: new Map(), hosts: {} };
+  const plain: Record<string, unknown> = {};
   for (const [key, value] of Object.entries(parseTable(text, file))) {
-    const name = key.toLowerCase().replaceAll("_", "-");
+    const name = nameKey(key);
+    const tables = isRecord(value) ? Object.entries(value) : undefined;
     if (name === "version") checkVersion(value, file);
     else if (name === "hosts") config.hosts = parseInventory(value, file);
-    else if (name === "aliases" && isRecord(value)) {
-      for (const [alias, targets] of Object.entries(value))
-        config.aliases.set(aliasKey(alias), toTexts(alias, targets, file));
-    } else if (config.settings.has(name)) throw new UsageProblem(`${file} sets ${quote(key)} twice.`, "Keep one.");
-    else config.settings.set(name, toTexts(key, value, file));
+    else if (name === "aliases" && tables)
+      for (const [alias, each] of tables) config.aliases.set(nameKey(alias), toAlias(alias, each, file));
+    else if (name === "tiers" && tables) {
+      for (const [tier, each] of tables)
+        config.tiers.set(parseValue(Tier, tier, `A tier in ${file}`), toSection(`tiers.${tier}`, each, file));
+    } else plain[key] = value;
   }
-  return config;
+  return { ...config, settings: toSection("", plain, file).settings };
+}
+
+function toSection(name: string, table: unknown, file: string): Section {
+  if (!isRecord(table))
+    throw new UsageProblem(`${quote(name)} in ${file} must be a table.`, `Write [${name}] above its settings.`);
+  const settings = new Map<string, string[]>();
+  for (const [key, value] of Object.entries(table)) {
+    if (settings.has(nameKey(key))) throw new UsageProblem(`${file} sets ${quote(key)} twice.`, "Keep one.");
+    settings.set(nameKey(key), toTexts(key, value, file));
+  }
+  return { name, settings };
+}
+
+/** An alias is its targets, or a table of them and rollout options. */
+function toAlias(name: string, value: unknown, file: string): Alias {
+  const { settings } = toSection(name, isRecord(value) ? value : { targets: value }, file);
+  const targets = settings.get("targets") ?? settings.get("target") ?? [];
+  for (const key of ["targets", "target"]) settings.delete(key);
+  return { name: `aliases.${name}`, targets, settings };
 }
 
 /** A misspelt setting would silently leave a default in force. */
@@ -69,8 +103,8 @@ export function refuseUnknownSettings({ settings, file }: Config, flags: Flags):
   }
 }
 
-/** Aliases ignore letter case, and take `-` and `_` as one. */
-export function aliasKey(name: string): string {
+/** The names of settings and aliases ignore letter case, and take `-` and `_` as one. */
+export function nameKey(name: string): string {
   return name.toLowerCase().replaceAll("_", "-");
 }
 

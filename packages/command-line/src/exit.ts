@@ -16,7 +16,7 @@ export async function runProgram(main: (args: string[]) => Promise<number>): Pro
     return exitStatusOf(error);
   });
   // Only `end` waits until a slow reader of a pipe has everything.
-  await Promise.all([process.stdout, process.stderr].map((stream) => new Promise((done) => stream.end(done))));
+  await Promise.all([process.stdout, process.stderr].map((stream) => new Promise<void>((done) => stream.end(done))));
   process.exit(status);
 }
 

@@ -25,6 +25,8 @@ export interface Flag<T> extends Details {
   notFromFile?: boolean;
   /** Another flag for the same purpose. The one from the stronger source wins, and either meets `required`. */
   rival?: string;
+  /** The flag may stand alone, and then means the first of these. */
+  bare?: readonly string[];
   readonly type?: T;
 }
 

@@ -6,4 +6,5 @@ export * from "./flags.ts";
 export * from "./help.ts";
 export * from "./log.ts";
 export * from "./parse.ts";
+export * from "./rollout-flags.ts";
 export * from "./values.ts";

@@ -1,5 +1,5 @@
 import { parseArgs } from "node:util";
-import { cleanLine, didYouMean, quote, UsageProblem } from "@homelab-deploy/protocol";
+import { cleanLine, didYouMean, nearest, quote, UsageProblem } from "@homelab-deploy/protocol";
 import type { Flags } from "./flags.ts";
 
 export interface Scanned {
@@ -50,7 +50,12 @@ function tokenise(args: string[], flags: Flags): Token[] {
       { type: kind === "toggle" ? ("boolean" as const) : ("string" as const), ...(short && { short }) },
     ]),
   );
-  return parseArgs({ args, options, strict: false, allowPositionals: true, tokens: true }).tokens;
+  // What is no value of such a flag, and no misspelling of one, is the next argument.
+  const completed = args.map((arg, index) => {
+    const bare = arg.startsWith("--") && Object.hasOwn(flags, arg.slice(2)) ? flags[arg.slice(2)]?.bare : undefined;
+    return bare && nearest(args[index + 1] ?? "", bare) === undefined ? `${arg}=${bare[0]}` : arg;
+  });
+  return parseArgs({ args: completed, options, strict: false, allowPositionals: true, tokens: true }).tokens;
 }
 
 function unknownFlag(argument: string, flags: Flags): UsageProblem {

@@ -75,13 +75,14 @@ export class Exchange {
       discovery.onAnswer.delete(onAnswer);
       for (const cleanup of this.cleanups) cleanup();
     }
-    if (!bus.connected && this.tally.report(this.id, undefined).missing.length > 0) {
+    const isOffline = (hostname: string): boolean => !discovery.hosts.has(hostname);
+    if (!bus.connected && this.tally.report(this.id, undefined, isOffline).missing.length > 0) {
       this.problem ??= new BusProblem(
         "The connection to NATS was lost and did not come back.",
         "The hosts carry on with their jobs.",
       );
     }
-    return this.tally.report(this.id, this.problem);
+    return this.tally.report(this.id, this.problem, isOffline);
   }
 
   private send(): void {

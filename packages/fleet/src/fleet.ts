@@ -15,7 +15,7 @@ import { newInbox } from "./inbox.ts";
 import { factsOf, type HostFacts, knownHosts } from "./known-hosts.ts";
 import type { Observer } from "./report.ts";
 import { describeTierChange, type Plan, planRoutes, tierSubject, whyUnreachable } from "./routes.ts";
-import { checkSelection, isGlob, isOpenEnded, isReached, type Selection } from "./selection.ts";
+import { checkSelection, isExcluded, isGlob, isOpenEnded, isReached, type Selection } from "./selection.ts";
 import { type Scope, Sightings } from "./sightings.ts";
 import { Target } from "./target.ts";
 
@@ -111,7 +111,9 @@ export class Fleet {
   }
 
   private async route(selection: Selection, discovery: Discovery): Promise<Plan> {
-    const reached = [...this.known.values()].filter((host) => isReached(selection, host));
+    const reached = [...this.known.values()].filter(
+      (host) => isReached(selection, host) && !isExcluded(selection, host.hostname),
+    );
     const expected = [
       ...reached.map((host) => host.hostname),
       ...selection.patterns.filter((pattern) => !isGlob(pattern)),

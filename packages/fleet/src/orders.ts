@@ -10,6 +10,8 @@ export interface Order {
 }
 
 export interface DeployOptions {
+  /** The id of the job that activates, on every host. */
+  id: string;
   action: DeployAction;
   revision: string;
   force: boolean;
@@ -17,9 +19,9 @@ export interface DeployOptions {
   noRollback: boolean;
 }
 
-export function deployOrder({ action, revision, force, logs, noRollback }: DeployOptions): Order {
+export function deployOrder({ id, action, revision, force, logs, noRollback }: DeployOptions): Order {
   return jobOrder(
-    { action, revision, skip_unchanged: !force || undefined, no_rollback: noRollback || undefined },
+    { id, action, revision, skip_unchanged: !force || undefined, no_rollback: noRollback || undefined },
     logs,
   );
 }

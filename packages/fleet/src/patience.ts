@@ -22,10 +22,7 @@ export function reasonToGiveUp(standing: Standing, host: Announcement | undefine
     const during = response?.phase ? ` in its ${response.phase} phase` : "";
     return `went silent for ${formatDuration(patience)}${during}; its result is unknown`;
   }
-  const deadline = Math.min(
-    LONGEST_DEADLINE_MS,
-    Math.max(OVERALL_DEADLINE_MS, (host?.deadline_ms ?? 0) + clock.silenceMs),
-  );
+  const deadline = Math.min(LONGEST_DEADLINE_MS, Math.max(OVERALL_DEADLINE_MS, (host?.deadline_ms ?? 0) + patience));
   return clock.now - clock.sentAt >= deadline ? `gave no result within ${formatDuration(deadline)}` : undefined;
 }
 

@@ -1,5 +1,6 @@
 import { formatDuration, type Response, shortCommit, succeeded } from "@homelab-deploy/protocol";
 import { byName } from "./by-name.ts";
+import type { Wave } from "./rollout/waves.ts";
 
 export type FleetEvent =
   | { type: "expected"; hostnames: string[] }
@@ -7,17 +8,31 @@ export type FleetEvent =
   | { type: "response"; response: Response }
   /** A host that is missing may still turn up while others are at work. */
   | { type: "missing"; hostname: string; reason: string }
-  | { type: "warning"; message: string };
+  | { type: "warning"; message: string }
+  | { type: "waves"; waves: Wave[] }
+  /** A rollout's next step, such as "Wave 2 of 5". */
+  | { type: "step"; title: string; hostnames: string[] }
+  /** Where a host stands between a rollout's steps. */
+  | { type: "standing"; hostname: string; standing: "built" | "skipped" };
 
 export type Observer = (event: FleetEvent) => void;
 
-/** How a request went. Every host is in exactly one of the three lists. */
+export interface Absence {
+  hostname: string;
+  reason: string;
+  /** It has given no sign of life at all, so it has no job whose result is unknown. */
+  offline?: boolean;
+}
+
+/** How a request went. Every host is in exactly one of the four lists. */
 export interface Report {
   ok: boolean;
   id: string | undefined;
   /** Final responses, by hostname. */
   hosts: Response[];
-  missing: { hostname: string; reason: string }[];
+  missing: Absence[];
+  /** Hosts that a rollout did not get to. */
+  skipped: string[];
   /** Hosts that were still at work when the client stopped waiting. */
   running: string[];
   /** What went wrong beyond any one host. */
@@ -25,12 +40,13 @@ export interface Report {
 }
 
 /** The form that programs get, from the command line and from MCP alike. */
-export function reportAsJson({ ok, id, hosts, missing, running, problem }: Report): Record<string, unknown> {
+export function reportAsJson({ ok, id, hosts, missing, skipped, running, problem }: Report): Record<string, unknown> {
   return {
     ok,
     hosts,
     missing: missing.map(({ hostname }) => hostname),
     id,
+    skipped: skipped.length > 0 ? skipped : undefined,
     running: running.length > 0 ? running : undefined,
     error: problem?.message,
   };
@@ -45,6 +61,7 @@ export function mergeReports(reports: Report[]): Report {
     id: reports[0]?.id,
     hosts: inOrder(reports.flatMap(({ hosts }) => hosts)),
     missing: inOrder(reports.flatMap(({ missing }) => missing)),
+    skipped: reports.flatMap(({ skipped }) => skipped).sort(byName),
     running: reports.flatMap(({ running }) => running).sort(byName),
     problem: reports.find(({ problem }) => problem)?.problem,
   };
@@ -52,13 +69,13 @@ export function mergeReports(reports: Report[]): Report {
 
 /** A report that says what `hosts` say. */
 export function reportOf(hosts: Response[], more: Partial<Report> = {}): Report {
-  const report = { id: undefined, hosts, missing: [], running: [], problem: undefined, ...more };
-  const complete = report.missing.length + report.running.length === 0 && !report.problem;
+  const report = { id: undefined, hosts, missing: [], skipped: [], running: [], problem: undefined, ...more };
+  const complete = report.missing.length + report.skipped.length + report.running.length === 0 && !report.problem;
   return { ...report, ok: complete && hosts.length > 0 && hosts.every(succeeded) };
 }
 
 /** Such as "2 completed, 1 failed". */
-export function summarise({ hosts, missing, running }: Report): string {
+export function summarise({ hosts, missing, skipped, running }: Report): string {
   const completed = hosts.filter(succeeded).length;
   const rejected = hosts.filter(({ status }) => status === "rejected").length;
   const counts = {
@@ -66,6 +83,7 @@ export function summarise({ hosts, missing, running }: Report): string {
     failed: hosts.length - completed - rejected,
     rejected,
     missing: missing.length,
+    skipped: skipped.length,
     "still running": running.length,
   };
   const parts = Object.entries(counts).flatMap(([word, count]) => (count > 0 ? `${count} ${word}` : []));

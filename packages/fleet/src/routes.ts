@@ -14,7 +14,7 @@ import {
 } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import type { HostFacts } from "./known-hosts.ts";
-import { isBroadcast, isChosen, isGlob, matches, type Selection } from "./selection.ts";
+import { isBroadcast, isChosen, isExcluded, isGlob, matches, type Selection } from "./selection.ts";
 
 /** One subject to publish on, and who should answer there. */
 export interface Route {
@@ -97,12 +97,36 @@ export function planRoutes(selection: Selection, knowledge: Knowledge): Plan {
       add(subjectForStranger(pattern, selection, hosts, templates), false, pattern);
     }
   }
+  leaveOutExcluded(selection, routes, unreachable, hosts);
   if (routes.size + unreachable.size === 0) {
     if (hosts.length === 0)
       throw new Problem("No host answers, and none is known.", "Check that the listeners run: hd-deploy doctor helps.");
     throw new Problem("No host matches the selection.", "hd-deploy hosts lists the hosts and their labels.");
   }
   return { routes: [...routes.values()], unreachable };
+}
+
+function leaveOutExcluded(
+  selection: Selection,
+  routes: Map<string, Route>,
+  unreachable: Map<string, string>,
+  hosts: HostFacts[],
+): void {
+  // A misspelt name would deploy the very host that was to be spared.
+  const stray = selection.exclude?.find((pattern) => !hosts.some((host) => matches(pattern, host.hostname)));
+  if (stray !== undefined) {
+    throw new UsageProblem(
+      `--exclude ${quote(stray)} matches no host.${didYouMean(
+        stray,
+        hosts.map((host) => host.hostname),
+      )}`,
+    );
+  }
+  for (const hostname of unreachable.keys()) if (isExcluded(selection, hostname)) unreachable.delete(hostname);
+  for (const { subject, hostnames } of selection.exclude?.length ? routes.values() : []) {
+    for (const hostname of hostnames) if (isExcluded(selection, hostname)) hostnames.delete(hostname);
+    if (hostnames.size === 0) routes.delete(subject);
+  }
 }
 
 /** Why no subject of this client's reaches the host alone, if none does. */

@@ -12,6 +12,10 @@ export interface Selection {
   labels: Labels;
   /** The request changes nothing, so no target may mean every host, and a first sighting is trusted. */
   reading?: boolean;
+  /** Hostnames and globs to leave out. */
+  exclude?: string[];
+  /** Only hosts that discovery finds will get the request, so it must find them all. */
+  thorough?: boolean;
 }
 
 export const NO_SELECTION: Selection = {
@@ -53,12 +57,13 @@ export function checkSelection(selection: Selection): void {
 }
 
 /** A whole tier or role, which one message reaches. */
-export function isBroadcast({ subjects, patterns, labels }: Selection): boolean {
-  return subjects.length + patterns.length + Object.keys(labels).length === 0;
+export function isBroadcast({ subjects, patterns, labels, exclude = [] }: Selection): boolean {
+  return subjects.length + patterns.length + exclude.length + Object.keys(labels).length === 0;
 }
 
 /** Whether the hosts must be known before anything is sent, because only discovery can name them. */
 export function isOpenEnded(selection: Selection): boolean {
+  if (selection.thorough || selection.exclude?.length) return true;
   return (
     selection.patterns.some(isGlob) || (selection.patterns.length === 0 && Object.keys(selection.labels).length > 0)
   );
@@ -69,6 +74,10 @@ export function isChosen(selection: Selection, host: HostFacts): boolean {
   const { subjects, patterns, tier, role, labels } = selection;
   const named = subjects.length + patterns.length === 0 || patterns.some((pattern) => matches(pattern, host.hostname));
   return named && (!tier || host.tier === tier) && (!role || host.role === role) && hasLabels(host.labels, labels);
+}
+
+export function isExcluded({ exclude = [] }: Selection, hostname: string): boolean {
+  return exclude.some((pattern) => matches(pattern, hostname));
 }
 
 export function isReached(selection: Selection, host: HostFacts): boolean {

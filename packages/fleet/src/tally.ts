@@ -51,10 +51,12 @@ export class Tally {
     this.observer({ type: "missing", hostname, reason });
   }
 
-  report(id: string | undefined, problem: Error | undefined): Report {
+  report(id: string | undefined, problem: Error | undefined, isOffline: (hostname: string) => boolean): Report {
     const all = [...this.standings.values()].sort((a, b) => byName(a.hostname, b.hostname));
     const hosts = all.flatMap((standing) => (isSettled(standing) && standing.response) || []);
-    const missing = all.flatMap(({ hostname, missing: reason }) => (reason === undefined ? [] : { hostname, reason }));
+    const missing = all.flatMap(({ hostname, missing: reason, response }) =>
+      reason === undefined ? [] : { hostname, reason, offline: !response && isOffline(hostname) },
+    );
     const running = all.filter((standing) => this.pending.has(standing)).map(({ hostname }) => hostname);
     return reportOf(hosts, { id, missing, running, problem });
   }

@@ -18,6 +18,8 @@ export interface Sending {
   /** Only these hosts. They are still reached on the subjects that the selection gave, so no host can add one. */
   only?: string[];
   observer?: Observer;
+  /** For clearing up, which also has to happen after Ctrl-C. */
+  evenIfAborted?: boolean;
 }
 
 /** The hosts that a selection has chosen, ready for one request or many. */
@@ -36,6 +38,19 @@ export class Target {
     return [...new Set([...routed, ...this.plan.unreachable.keys()])].sort(byName);
   }
 
+  get observer(): Observer {
+    return this.around.observer;
+  }
+
+  /** Whether a subject also reaches hosts that are to be left out. */
+  get needsFilter(): boolean {
+    return this.selection.subjects.length > 0 && Boolean(this.selection.exclude?.length);
+  }
+
+  whyUnreachable(hostname: string): string | undefined {
+    return this.plan.unreachable.get(hostname);
+  }
+
   announcementOf(hostname: string): Announcement | undefined {
     return this.around.discovery.hosts.get(hostname);
   }
@@ -46,11 +61,11 @@ export class Target {
   }
 
   /** Sends a request and follows it to the end. */
-  async send(order: Order, { only, observer = this.around.observer }: Sending = {}): Promise<Report> {
+  async send(order: Order, { only, observer = this.observer, evenIfAborted }: Sending = {}): Promise<Report> {
     this.requireFeatures(order.needs, only);
     const request = { ...order.request, expect: expectationOf(this.selection) };
     const report = await new Exchange({ ...this.around, observer }, this.plan, { ...order, request }, only).run(
-      this.signal,
+      evenIfAborted ? undefined : this.signal,
     );
     return { ...report, hosts: report.hosts.map((response) => explainAge(response, request.action)) };
   }
@@ -64,7 +79,9 @@ export class Target {
       if (old.length === 0) continue;
       throw new UsageProblem(
         `The listener on ${old.join(", ")} is too old for ${option}. Nothing was started.`,
-        "Upgrade it, or do without.",
+        feature === "reboot"
+          ? "Upgrade it. Under --system-root it also needs a --reboot-command."
+          : "Upgrade it, or do without.",
       );
     }
   }

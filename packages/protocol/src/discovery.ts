@@ -21,6 +21,9 @@ export const FEATURES = [
   "plan",
   "rollback",
   "health",
+  "lock",
+  "rollout",
+  "reboot",
 ] as const;
 export type Feature = (typeof FEATURES)[number];
 

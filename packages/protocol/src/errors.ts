@@ -23,6 +23,9 @@ export const ERROR_CODES = [
   "hook_failed",
   "cancelled",
   "too_late",
+  "locked",
+  "reserved",
+  "reboot_failed",
   "internal_error",
 ] as const;
 export type ErrorCode = (typeof ERROR_CODES)[number];

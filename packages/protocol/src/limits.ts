@@ -30,3 +30,7 @@ export const MAX_REQUEST_LINES_PER_SECOND = 200;
 /** How far a signed request's time may be from the host's clock, either way. */
 export const MAX_CLOCK_SKEW_MS = 2 * 60_000;
 export const MAX_SIGNATURES_KEPT = 1000;
+
+/** Bounds how long a client that has died keeps its hosts. */
+export const MAX_LEASE_MS = 10 * 60_000;
+export const MAX_REASON_LENGTH = 200;

@@ -40,6 +40,10 @@ export const JobSummary = v.object({
 });
 export type JobSummary = v.InferOutput<typeof JobSummary>;
 
+/** A lock or a lease: who keeps deploys off a host, and why. */
+export const Hold = v.object({ by: SafeLine, reason: SafeLine, since: Count, until: v.nullable(Count) });
+export type Hold = v.InferOutput<typeof Hold>;
+
 export const HostState = v.object({
   /** Where the running system came from, if a deploy brought it. */
   commit: v.nullable(Commit),
@@ -53,6 +57,8 @@ export const HostState = v.object({
   /** The last activation failed and was not rolled back. */
   unsettled: v.boolean(),
   job: v.nullable(JobSummary),
+  lock: addition(v.nullable(Hold)),
+  lease: addition(v.nullable(Hold)),
   /** Equal for hosts that use one repository. */
   repository: Word,
   boot_id: Word,

@@ -1,8 +1,8 @@
 import * as v from "valibot";
 import { isRecord, parseJson } from "./encoding.ts";
 import { type ErrorCode, Fault } from "./errors.ts";
-import { MAX_REQUEST_BYTES } from "./limits.ts";
-import { choice, describeIssue, JobId, Labels, Revision, Subject } from "./names.ts";
+import { MAX_REASON_LENGTH, MAX_REQUEST_BYTES } from "./limits.ts";
+import { Commit, choice, describeIssue, JobId, Labels, Revision, Subject } from "./names.ts";
 import { isUnder } from "./subjects.ts";
 import { quote } from "./text.ts";
 
@@ -44,11 +44,41 @@ const DeployRequest = v.object({
 });
 export type DeployRequest = v.InferOutput<typeof DeployRequest>;
 
+export const REBOOT_MODES = ["always", "if-needed"] as const;
+export type RebootMode = (typeof REBOOT_MODES)[number];
+
+const Reason = v.pipe(
+  v.string("must be a string."),
+  v.maxLength(MAX_REASON_LENGTH, `must be at most ${MAX_REASON_LENGTH} characters long.`),
+);
+const rolloutFields = {
+  revision: Revision,
+  /** The commit that the revision meant when the rollout began. */
+  commit: v.nullish(Commit),
+  lease: v.nullish(JobId),
+  ...jobFields,
+};
+
+/** A deploy for some of the hosts on a subject. As an action of its own, it cannot make an old listener switch. */
+const ActivateRequest = v.object({
+  action: v.literal("activate"),
+  mode: DeployAction,
+  ...rolloutFields,
+  skip_unchanged: Toggle,
+  no_rollback: Toggle,
+  reboot: v.nullish(choice(REBOOT_MODES)),
+  reboot_timeout_ms: v.nullish(Whole),
+});
+export type ActivateRequest = v.InferOutput<typeof ActivateRequest>;
+
 /** A request that starts a job. */
 export const JobRequest = v.variant("action", [
   DeployRequest,
   v.object({ action: v.literal("plan"), revision: Revision, ...jobFields }),
-  v.object({ action: v.literal("rollback"), generation: v.nullish(Whole), ...jobFields }),
+  v.object({ action: v.literal("build"), ...rolloutFields }),
+  ActivateRequest,
+  // With `undo`, only if that job made the host's last change.
+  v.object({ action: v.literal("rollback"), generation: v.nullish(Whole), undo: v.nullish(JobId), ...jobFields }),
   v.object({ action: v.literal("health"), ...jobFields }),
 ]);
 export type JobRequest = v.InferOutput<typeof JobRequest>;
@@ -69,6 +99,23 @@ export const Query = v.variant("action", [
     ...addressing,
   }),
   v.object({ action: v.literal("resolve"), revisions: v.array(Revision), ...addressing }),
+  v.object({
+    action: v.literal("lock"),
+    reason: Reason,
+    holder: v.nullish(Reason),
+    for_ms: v.nullish(Whole),
+    ...addressing,
+  }),
+  v.object({ action: v.literal("unlock"), ...addressing }),
+  v.object({
+    action: v.literal("lease"),
+    lease: JobId,
+    reason: Reason,
+    holder: v.nullish(Reason),
+    for_ms: Whole,
+    ...addressing,
+  }),
+  v.object({ action: v.literal("release"), lease: JobId, ...addressing }),
   v.object({ action: v.literal("cancel"), job: v.nullish(JobId), ...addressing }),
 ]);
 export type Query = v.InferOutput<typeof Query>;
@@ -92,9 +139,14 @@ export function revisionOf(request: JobRequest): string | undefined {
   return "revision" in request ? request.revision : undefined;
 }
 
+/** A rollout's step goes by the name of what it does. */
+export function actionOf(request: JobRequest): Exclude<JobRequest["action"], "activate"> {
+  return request.action === "activate" ? request.mode : request.action;
+}
+
 /** Such as "switch of master". */
 export function describeRequest(request: JobRequest): string {
-  return "revision" in request ? `${request.action} of ${request.revision}` : request.action;
+  return "revision" in request ? `${actionOf(request)} of ${request.revision}` : request.action;
 }
 
 /** A request before the client gives it a reply subject. */

@@ -4,7 +4,17 @@ import { addition, Count, SafeLine, SafeText, StorePath, Word } from "./fields.t
 import { Commit, JobId } from "./names.ts";
 import { ChangePlan, Finding, Generation, HostState, JobSummary, Requester, Resolution } from "./reports.ts";
 
-export const PHASES = ["resolve", "build", "plan", "prepare", "activate", "verify", "rollback", "finish"] as const;
+export const PHASES = [
+  "resolve",
+  "build",
+  "plan",
+  "prepare",
+  "activate",
+  "verify",
+  "rollback",
+  "reboot",
+  "finish",
+] as const;
 export type Phase = (typeof PHASES)[number];
 
 export const Response = v.object({
@@ -38,6 +48,7 @@ export const Response = v.object({
   retry_after_ms: addition(Count),
   /** How much longer than usual the host may now be silent, because it may be rolling back. */
   patience_ms: addition(Count),
+  rebooted: addition(v.boolean()),
   warnings: addition(v.array(SafeLine)),
   state: addition(HostState),
   jobs: addition(v.array(JobSummary)),

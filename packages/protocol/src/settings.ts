@@ -1,4 +1,5 @@
 import type { Inventory } from "./inventory.ts";
+import type { RebootMode } from "./requests.ts";
 
 export type KeySource = { file: string } | { command: string };
 
@@ -24,4 +25,22 @@ export interface FleetSettings {
   remembers: boolean;
   discoverTimeoutMs: number;
   silenceMs: number;
+}
+
+/** How a deploy is spread over its hosts. */
+export interface RolloutSettings {
+  /** Whether it goes in steps at all. If not, it is one broadcast. */
+  staged: boolean;
+  /** How many hosts go first, or which. */
+  canary: number | string[];
+  soakMs: number | undefined;
+  batch: { hosts: number } | { percent: number } | undefined;
+  onePerRole: boolean;
+  maxFailures: number;
+  maxBuilds: number | undefined;
+  rollbackAll: boolean;
+  skipOffline: boolean;
+  reboot: RebootMode | undefined;
+  rebootTimeoutMs: number;
+  leaseMs: number;
 }

@@ -37,6 +37,14 @@ export class Repository {
     return pin;
   }
 
+  /** A commit that a revision once meant, under that revision's ref if it still reaches it. */
+  async resolvePinned(commit: string, revision: string): Promise<Pin> {
+    const named = findNamed(await this.refs(), revision);
+    if (named?.commit === commit) return named;
+    const pin = await this.resolve(commit);
+    return named && (await this.refsHolding(commit)).includes(named.ref) ? { commit, ref: named.ref } : pin;
+  }
+
   refs(): Promise<Refs> {
     this.listed ??= this.listRefs();
     return this.listed;

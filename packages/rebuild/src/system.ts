@@ -1,6 +1,7 @@
 import { existsSync, lstatSync, readdirSync, readFileSync, readlinkSync, realpathSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import * as v from "valibot";
+import { bootId } from "./processes.ts";
 
 /** What a host runs and what it would boot. They differ after `test` or `boot`. */
 export const Snapshot = v.object({
@@ -42,6 +43,13 @@ export class System {
 
   booted(): string | null {
     return realPath(join(this.root, "run/booted-system"));
+  }
+
+  /** A system under another root has booted when its link was made anew. */
+  bootId(): string {
+    if (this.root === "/") return bootId();
+    const link = attempt(() => lstatSync(join(this.root, "run/booted-system")));
+    return `${link?.ino}-${link?.ctimeMs}`;
   }
 
   /** When the running system was activated. */

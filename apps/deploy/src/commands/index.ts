@@ -9,16 +9,20 @@ import { history } from "./history.ts";
 import { hosts } from "./hosts.ts";
 import { init } from "./init.ts";
 import { keygen } from "./keygen.ts";
+import { lock } from "./lock.ts";
 import { logs } from "./logs.ts";
 import { plan } from "./plan.ts";
 import { rollback } from "./rollback.ts";
 import { status } from "./status.ts";
+import { unlock } from "./unlock.ts";
 
 export const commands: Record<string, Command> = {
   deploy,
   plan,
   rollback,
   cancel,
+  lock,
+  unlock,
   status,
   history,
   logs,

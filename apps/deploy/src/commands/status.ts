@@ -2,6 +2,7 @@ import { describeDrift, type HostStatus, readStatus } from "@homelab-deploy/flee
 import { formatDuration, shortCommit, succeeded } from "@homelab-deploy/protocol";
 import { type Command, defineCommand } from "../command.ts";
 import { presentAnswers } from "../render/present.ts";
+import { clip } from "../render/style.ts";
 import { formatTable } from "../render/table.ts";
 import { targetFlags, withTarget } from "../with-target.ts";
 
@@ -13,13 +14,13 @@ export const status: Command = defineCommand({
   async run(values, context) {
     const report = await withTarget(values, context, { reading: true }, readStatus);
     const hosts: HostStatus[] = report.hosts;
-    const header = ["HOST", "TIER", "ROLE", "COMMIT", "GEN", "AGE", "JOB", "REBOOT", "DRIFT"];
+    const header = ["HOST", "TIER", "ROLE", "COMMIT", "GEN", "AGE", "JOB", "LOCK", "REBOOT", "DRIFT"];
     return presentAnswers(report, values, context, () => formatTable(header, hosts.filter(succeeded).map(toRow)));
   },
 });
 
 function toRow(host: HostStatus): string[] {
-  const { hostname, tier, role, commit, generation, age_ms, job, reboot_required } = host;
+  const { hostname, tier, role, commit, generation, age_ms, job, lock, lease, reboot_required } = host;
   return [
     hostname,
     tier ?? "",
@@ -28,6 +29,7 @@ function toRow(host: HostStatus): string[] {
     `${generation ?? ""}`,
     typeof age_ms === "number" ? formatDuration(Math.round(age_ms / 1000) * 1000) : "",
     job ? `${job.action} (${job.phase})` : "",
+    clip((lock ?? lease)?.reason ?? "", 30),
     reboot_required ? "needed" : "",
     describeDrift(host).join(", "),
   ];

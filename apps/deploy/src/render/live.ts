@@ -1,5 +1,5 @@
 import type { FleetEvent } from "@homelab-deploy/fleet";
-import { isFinal, succeeded } from "@homelab-deploy/protocol";
+import { isFinal, type Response, succeeded } from "@homelab-deploy/protocol";
 import { type Row, renderFrame } from "./frame.ts";
 import { formatWarning } from "./messages.ts";
 import { formatOutput } from "./plain.ts";
@@ -16,40 +16,62 @@ export class LiveView implements View {
   private readonly since = performance.now();
   /** Lines that scroll away above the rows. */
   private scrolling: string[] = [];
+  private title: string | undefined;
   private drawn: string[] = [];
 
   constructor(private readonly stream: NodeJS.WriteStream) {}
 
   show(event: FleetEvent): void {
-    if (event.type === "warning") this.scrolling.push(formatWarning(event.message, this.stream));
-    if (event.type === "expected") for (const hostname of event.hostnames) this.update(hostname, {});
-    if (event.type === "missing")
-      this.update(event.hostname, { state: "missing", phase: "missing", detail: event.reason, tookMs: this.elapsed() });
-    if (event.type !== "response") return;
-
-    const { response } = event;
-    const detail = response.message.split("\n")[0] ?? "";
-    this.scrolling.push(...formatOutput(response));
-    if (isFinal(response)) {
-      this.update(response.hostname, {
-        state: succeeded(response) ? "done" : "failed",
-        phase: response.status,
-        detail,
-        tookMs: this.elapsed(),
-      });
-    } else
-      this.update(response.hostname, {
-        state: "working",
-        phase: response.phase ?? response.status,
-        detail,
-        tookMs: undefined,
-      });
+    switch (event.type) {
+      case "warning":
+        this.scrolling.push(formatWarning(event.message, this.stream));
+        break;
+      case "expected":
+        for (const hostname of event.hostnames)
+          this.update(hostname, { startedMs: this.elapsed(), endedMs: undefined });
+        break;
+      case "waves":
+        for (const [index, { hostnames }] of event.waves.entries())
+          for (const hostname of hostnames) this.update(hostname, { wave: index + 1 });
+        break;
+      case "step":
+        this.title = event.title;
+        break;
+      case "standing":
+        this.update(event.hostname, { state: "waiting", phase: event.standing, detail: "", endedMs: this.elapsed() });
+        break;
+      case "missing":
+        this.update(event.hostname, {
+          state: "missing",
+          phase: "missing",
+          detail: event.reason.replace(/\n.*/s, ""),
+          endedMs: this.elapsed(),
+        });
+        break;
+      case "response":
+        this.showResponse(event.response);
+    }
   }
 
   close(): void {
     clearInterval(this.timer);
     this.rows.clear();
+    this.title = undefined;
     this.draw();
+  }
+
+  private showResponse(response: Response): void {
+    const { hostname, status, phase, message } = response;
+    const detail = message.split("\n")[0] ?? "";
+    this.scrolling.push(...formatOutput(response));
+    if (isFinal(response))
+      this.update(hostname, {
+        state: succeeded(response) ? "done" : "failed",
+        phase: status,
+        detail,
+        endedMs: this.elapsed(),
+      });
+    else this.update(hostname, { state: "working", phase: phase ?? status, detail, endedMs: undefined });
   }
 
   private update(hostname: string, change: Partial<Row>): void {
@@ -63,7 +85,12 @@ export class LiveView implements View {
 
   private draw(): void {
     const columns = this.stream.columns || 80;
-    const frame = renderFrame([...this.rows.values()], this.elapsed(), { columns, rows: this.stream.rows || 24 });
+    const frame = renderFrame(
+      [...this.rows.values()],
+      this.elapsed(),
+      { columns, rows: this.stream.rows || 24 },
+      this.title,
+    );
     // A terminal that has just become narrower has wrapped the last frame.
     const height = this.drawn.reduce((sum, line) => sum + Math.max(1, Math.ceil(Bun.stringWidth(line) / columns)), 0);
     // Line by line, because tmux copies a screen that is cleared at once into its history.

@@ -18,6 +18,9 @@ export class PlainView implements View {
 
   show(event: FleetEvent): void {
     printWarnings(event);
+    if (event.type === "step")
+      this.print([`== ${event.title}${event.hostnames.length > 0 ? `: ${event.hostnames.join(", ")}` : ""}`]);
+    if (event.type === "standing") this.print([`${event.hostname}: ${event.standing}`]);
     if (event.type === "missing") this.print([`${event.hostname}: ${event.reason}`]);
     if (event.type === "response") this.print([...this.describe(event.response), ...formatOutput(event.response)]);
   }

@@ -41,14 +41,17 @@ export function presentAnswers(report: Report, output: Output, context: Context,
 }
 
 function conclude(report: Report, { json }: Output, { signal }: Context, text: () => string): number {
-  const shown = json || report.hosts.length + report.missing.length + report.running.length === 0 ? "" : text();
+  const shown =
+    json || report.hosts.length + report.missing.length + report.skipped.length + report.running.length === 0
+      ? ""
+      : text();
   if (json) printJson(reportAsJson(report));
   if (shown) process.stdout.write(`${shown}\n`);
   if (report.problem) printProblem(report.problem.message);
   if (signal.aborted && !report.ok) {
     const where = report.running.length > 0 ? ` on ${report.running.join(", ")}` : "";
     printProblem(
-      `Interrupted. Jobs that have started keep running${where}.\nhd-deploy logs --follow takes them up again.`,
+      `Interrupted. Jobs that have started keep running${where}.${report.skipped.length > 0 ? " The same command carries the rollout on." : ""}\nhd-deploy logs --follow takes them up again.`,
     );
     return EXIT.interrupted;
   }

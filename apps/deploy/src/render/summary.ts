@@ -8,7 +8,11 @@ export function formatSummary(report: Report, elapsedMs: number): string {
 }
 
 export function formatResults(report: Report): string {
-  const names = [...[...report.hosts, ...report.missing].map((host) => host.hostname), ...report.running];
+  const names = [
+    ...[...report.hosts, ...report.missing].map((host) => host.hostname),
+    ...report.running,
+    ...report.skipped,
+  ];
   const nameWidth = Math.min(24, Math.max(0, ...names.map((name) => name.length)));
   const columns = (isTerminal(process.stdout) && process.stdout.columns) || Infinity;
   const indent = columns - nameWidth < 60 ? 4 : nameWidth + 4;
@@ -52,6 +56,14 @@ export function formatResults(report: Report): string {
   return [
     ...results,
     ...report.missing.map(({ hostname, reason }) => entry("?", "yellow", hostname, `missing: ${reason}`)),
+    ...foldSkipped(report.skipped).map(([name, text]) => entry("-", "dim", name, text)),
     ...report.running.map((hostname) => entry("…", "cyan", hostname, "still running")),
   ].join("\n");
+}
+
+/** A long list of hosts on which nothing happened would bury the failure. */
+function foldSkipped(hostnames: string[]): [string, string][] {
+  const [first, ...others] = hostnames;
+  if (first === undefined || hostnames.length <= 10) return hostnames.map((hostname) => [hostname, "skipped"]);
+  return [[first, `skipped, as are ${others.join(", ")}`]];
 }

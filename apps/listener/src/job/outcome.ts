@@ -1,6 +1,6 @@
 import { asFault, cleanText, type ErrorCode, type Reply } from "@homelab-deploy/protocol";
 import type { Snapshot, System } from "@homelab-deploy/rebuild";
-import type { JobEvent, JobRecord } from "../state/formats.ts";
+import type { JobEvent, JobRecord, Reboot } from "../state/formats.ts";
 
 /** How a job ended. It has failed if there is an error. */
 export type Outcome = Pick<Reply, "message" | "phase" | "rolled_back" | "plan" | "findings"> & { error?: ErrorCode };
@@ -20,6 +20,8 @@ export interface Progress {
   patienceMs?: number;
   /** The session of the command that activates. */
   leader?: number;
+  reboot?: Reboot;
+  rebooted?: boolean;
 }
 
 export const NO_PROGRESS: Progress = {
@@ -38,6 +40,10 @@ export function advance(progress: Progress, event: JobEvent): Progress {
       return { ...progress, started: true, commit: event.commit };
     case "recorded":
       return { ...progress, before: event.before, patienceMs: event.patienceMs };
+    case "rebooting":
+      return { ...progress, reboot: event.reboot, patienceMs: Math.max(0, event.reboot.deadline - Date.now()) };
+    case "rebooted":
+      return { ...progress, rebooted: true };
     case "session":
       return { ...progress, leader: event.leader };
     case "output":
@@ -65,6 +71,7 @@ export function finalReply(record: JobRecord, progress: Progress, outcome: Outco
     changed: before !== undefined && (before.running !== now.running || before.profile !== now.profile),
     phase: outcome.error ? (outcome.phase ?? progress.phase) : null,
     rolled_back: outcome.rolled_back ?? false,
+    rebooted: progress.rebooted,
     reboot_required: system.rebootRequired(),
     duration_ms: Math.max(0, Date.now() - record.created),
   };

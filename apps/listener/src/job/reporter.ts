@@ -1,6 +1,6 @@
 import { cleanLine, MAX_JOB_LOG_BYTES, MAX_LINES_PER_MESSAGE, type Phase, type Reply } from "@homelab-deploy/protocol";
 import type { Pin, System } from "@homelab-deploy/rebuild";
-import type { JobEvent } from "../state/formats.ts";
+import type { JobEvent, Reboot } from "../state/formats.ts";
 import type { Job } from "../state/job-store.ts";
 import { advance, finalReply, NO_PROGRESS, type Outcome, type Progress } from "./outcome.ts";
 
@@ -12,7 +12,7 @@ const RELAY_WAIT_MS = 1000;
 
 /** A job's voice: it writes the events and the result that a listener relays. */
 export class Reporter {
-  private progress: Progress = NO_PROGRESS;
+  private progress: Progress;
   private outputBytes = 0;
   private sampledAt = 0;
   private withheld: string[] = [];
@@ -21,7 +21,19 @@ export class Reporter {
   constructor(
     private readonly job: Job,
     private readonly system: System,
-  ) {}
+  ) {
+    this.progress = job.dir.events.readFrom(0).events.reduce(advance, NO_PROGRESS);
+  }
+
+  /** Whether the job is past the point at which it could be cancelled. */
+  get hasRecorded(): boolean {
+    return this.progress.before !== undefined;
+  }
+
+  /** The reboot that this job asked for in an earlier life. */
+  get pendingReboot(): Reboot | undefined {
+    return this.progress.reboot;
+  }
 
   get currentPhase(): string {
     return this.progress.phase;

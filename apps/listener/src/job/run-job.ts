@@ -1,6 +1,7 @@
 import { Fault, type JobRequest, UsageProblem } from "@homelab-deploy/protocol";
 import { ownProcessId } from "@homelab-deploy/rebuild";
 import { JobDir } from "../state/job-dir.ts";
+import { buildOnly } from "./actions/build.ts";
 import { deploy } from "./actions/deploy.ts";
 import { health } from "./actions/health.ts";
 import { plan } from "./actions/plan.ts";
@@ -8,7 +9,7 @@ import { rollback } from "./actions/rollback.ts";
 import { Host } from "./host.ts";
 import { CANCEL_SIGNAL } from "./launch.ts";
 import { failure, type Outcome } from "./outcome.ts";
-import { pruneRoots } from "./steps/record.ts";
+import { pruneRoots } from "./steps/roots.ts";
 
 /** The life of a job's process. */
 export async function runJob(path: string): Promise<number> {
@@ -28,7 +29,7 @@ export async function runJob(path: string): Promise<number> {
 
   const host = new Host({ record, dir }, launch, stop.signal);
   const outcome = await perform(record.request, host).catch(failure);
-  if (record.request.action !== "health") await pruneRoots(host);
+  if (record.request.action !== "health" && record.request.action !== "build") await pruneRoots(host);
   // The result frees the host, so it comes last.
   host.reporter.finish(outcome);
   return 0;
@@ -39,7 +40,9 @@ function perform(request: JobRequest, host: Host): Promise<Outcome> {
     case "plan":
       return plan(request.revision, host);
     case "rollback":
-      return rollback(request.generation ?? undefined, host);
+      return rollback(request, host);
+    case "build":
+      return buildOnly(request, host);
     case "health":
       return health(host);
     default:

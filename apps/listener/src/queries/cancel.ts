@@ -13,7 +13,7 @@ export async function cancel({ job: id }: RequestOf<"cancel">, { jobs }: Service
     return { message: id ? `Job ${id} is not running` : "No job is running" };
   const watch = jobs.watchOf(job);
   const name = `${job.record.id} (${describeRequest(job.record.request)})`;
-  const isPastReturn = (): boolean => watch.progress().before !== undefined;
+  const isPastReturn = (): boolean => (watch.progress().before ?? watch.progress().reboot) !== undefined;
 
   if (!isPastReturn()) watch.cancel();
   for (const since = performance.now(); watch.isBusy(); await Bun.sleep(POLL_MS)) {

@@ -1,21 +1,22 @@
-import type { Query, Reply } from "@homelab-deploy/protocol";
+import type { Query, Reply, Requester } from "@homelab-deploy/protocol";
 import type { Service } from "../service/service.ts";
 import { cancel } from "./cancel.ts";
 import { check } from "./check.ts";
 import { generations } from "./generations.ts";
 import { history } from "./history.ts";
+import { lease, lock, release, unlock } from "./holds.ts";
 import { log } from "./log.ts";
 import { resolve } from "./resolve.ts";
 import { result } from "./result.ts";
 import { status } from "./status.ts";
 
 /** Answers a request that needs no job, and so is served while one runs. */
-export async function answerQuery(query: Query, service: Service): Promise<void> {
-  const reply = await answerOf(query, service);
+export async function answerQuery(query: Query, requester: Requester, service: Service): Promise<void> {
+  const reply = await answerOf(query, requester, service);
   service.responder.send(query.reply_to, { status: "completed", error: null, message: "", ...reply });
 }
 
-function answerOf(query: Query, service: Service): Partial<Reply> | Promise<Partial<Reply>> {
+function answerOf(query: Query, requester: Requester, service: Service): Partial<Reply> | Promise<Partial<Reply>> {
   switch (query.action) {
     case "result":
       return result(query.job, service);
@@ -31,6 +32,14 @@ function answerOf(query: Query, service: Service): Partial<Reply> | Promise<Part
       return log(query, service);
     case "resolve":
       return resolve(query.revisions, service);
+    case "lock":
+      return lock(query, requester, service);
+    case "unlock":
+      return unlock(service);
+    case "lease":
+      return lease(query, requester, service);
+    case "release":
+      return release(query, service);
     case "cancel":
       return cancel(query, service);
   }

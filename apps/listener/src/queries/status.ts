@@ -1,9 +1,9 @@
 import type { HostState, Reply } from "@homelab-deploy/protocol";
-import { bootId, describeRemote, parseFlakeUrl, System } from "@homelab-deploy/rebuild";
+import { describeRemote, parseFlakeUrl, System } from "@homelab-deploy/rebuild";
 import type { Service } from "../service/service.ts";
 import { Memory } from "../state/memory.ts";
 
-export function status({ settings, jobs }: Service): Partial<Reply> {
+export function status({ settings, jobs, holds }: Service): Partial<Reply> {
   const [system, memory] = [new System(settings.job.systemRoot), new Memory(settings.job)];
   const [now, running, { left }] = [system.snapshot(), jobs.running(), memory.read()];
   const origin = memory.originOf(now.running);
@@ -21,7 +21,9 @@ export function status({ settings, jobs }: Service): Partial<Reply> {
     unsettled: !running && !memory.isSettled("switch"),
     job: running ? jobs.watchOf(running).summary() : null,
     repository: Bun.hash(describeRemote(parseFlakeUrl(settings.job.flakeUrl))).toString(36),
-    boot_id: bootId(),
+    boot_id: system.bootId(),
+    lock: holds.lock() ?? null,
+    lease: holds.lease()?.hold ?? null,
   };
   return { state };
 }

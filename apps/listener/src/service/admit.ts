@@ -1,4 +1,5 @@
 import {
+  actionOf,
   describeRequest,
   describeRequester,
   Fault,
@@ -7,6 +8,7 @@ import {
   RateFault,
   RESEND_WINDOW_MS,
   revisionOf,
+  setsProfile,
 } from "@homelab-deploy/protocol";
 import type { Admission, Job } from "../state/job-store.ts";
 import type { Jobs } from "./jobs.ts";
@@ -18,7 +20,7 @@ const UUID = /[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}/i;
 export function admit(admission: Admission, service: Service): void {
   const { subject, request, requester } = admission;
   const { settings, responder } = service;
-  const { action } = request;
+  const action = actionOf(request);
   const jobs = jobsFor(request, service);
   const earlier = findEarlier(request, jobs);
   if (earlier) {
@@ -27,6 +29,14 @@ export function admit(admission: Admission, service: Service): void {
     return;
   }
 
+  // A rollback is the way out of trouble, so nothing holds it back.
+  if (action !== "rollback" && action !== "health") {
+    if (action === "switch" || action === "boot" || action === "test") service.holds.requireUnlocked();
+    service.holds.requireUnreserved("lease" in request ? request.lease : undefined);
+  }
+  if (request.action === "activate" && request.reboot && (!settings.job.rebootCommand || !setsProfile(request.mode))) {
+    throw new Fault("invalid_request", "A reboot needs switch or boot, and under --system-root a --reboot-command.");
+  }
   const running = jobs.running();
   if (running) {
     const { request: other, requester: owner, created, id } = running.record;

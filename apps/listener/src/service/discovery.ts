@@ -21,7 +21,7 @@ export function answerDiscovery(
     deploy_subjects: settings.deploySubjects,
     labels: settings.labels,
     version: VERSION,
-    features: [...FEATURES],
+    features: FEATURES.filter((feature) => feature !== "reboot" || settings.job.rebootCommand !== undefined),
     deadline_ms: TIMED_STEPS * settings.job.timeoutMs + settings.job.healthTimeoutMs + settings.job.confirmTimeoutMs,
     time: Date.now(),
     busy: jobs.running() !== undefined,

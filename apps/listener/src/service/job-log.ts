@@ -1,12 +1,12 @@
 import type { Log } from "@homelab-deploy/command-line";
-import { type Reply, revisionOf, succeeded } from "@homelab-deploy/protocol";
+import { actionOf, type Reply, revisionOf, succeeded } from "@homelab-deploy/protocol";
 import type { JobEvent, JobRecord } from "../state/formats.ts";
 
 export function logEvent(log: Log, { id, request }: JobRecord, event: JobEvent): void {
   if (event.type === "started") {
     log.info("started", {
       id,
-      action: request.action,
+      action: actionOf(request),
       revision: revisionOf(request),
       commit: event.commit,
       ref: event.ref,
@@ -28,7 +28,7 @@ export function logResult(log: Log, event: string, { id, request }: JobRecord, r
   const { status, error, phase, commit, generation, changed, rolled_back, duration_ms, message } = reply;
   const fields = {
     id,
-    action: request.action,
+    action: actionOf(request),
     status,
     error,
     phase,

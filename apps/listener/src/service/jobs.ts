@@ -3,6 +3,7 @@ import { asFault, type Reply } from "@homelab-deploy/protocol";
 import { findTool } from "@homelab-deploy/rebuild";
 import { jobEnvironment, launchJob, requiredTools } from "../job/launch.ts";
 import type { Settings } from "../settings.ts";
+import type { Launch } from "../state/formats.ts";
 import { type Admission, type Job, JobStore } from "../state/job-store.ts";
 import { Relay } from "./relay.ts";
 import type { Responder } from "./responder.ts";
@@ -33,18 +34,10 @@ export class Jobs {
 
   start(admission: Admission): Job {
     const settings = this.settings.job;
-    const env = jobEnvironment(settings);
     // A rollback has to work on a host that a bad deploy has left without git.
-    for (const tool of "revision" in admission.request ? requiredTools(settings) : []) findTool(tool, env);
-    const job = this.store.create(
-      { id: admission.request.id ?? crypto.randomUUID(), ...admission },
-      { settings, env, checks: this.settings.checks },
-    );
-    const relay = this.follow(job);
-    launchJob(job, settings).catch((error: unknown) => {
-      relay.watch.abandon(asFault(error));
-      relay.wake();
-    });
+    for (const tool of "revision" in admission.request ? requiredTools(settings) : []) findTool(tool, process.env);
+    const job = this.store.create({ id: admission.request.id ?? crypto.randomUUID(), ...admission }, this.launchFile());
+    this.launch(this.follow(job).watch);
     return job;
   }
 
@@ -73,11 +66,28 @@ export class Jobs {
     await Promise.all([...this.relays.values()].map((relay) => relay.stop()));
   }
 
+  private launchFile(): Launch {
+    const { job: settings, checks } = this.settings;
+    return { settings, env: jobEnvironment(settings), checks };
+  }
+
+  private launch(watch: JobWatch): void {
+    launchJob(watch.job, this.settings.job).catch((error: unknown) => {
+      watch.abandon(asFault(error));
+      this.wake();
+    });
+  }
+
+  private relaunch(watch: JobWatch): void {
+    watch.job.dir.owner.remove();
+    watch.job.dir.launch.write(this.launchFile());
+    this.launch(watch);
+  }
+
   private follow(job: Job): Relay {
     const { id } = job.record;
-    const relay = new Relay(new JobWatch(job, this.settings.job), this.responder, this.settings, () =>
-      this.relays.delete(id),
-    );
+    const watch = new JobWatch(job, this.settings.job, (each) => this.relaunch(each));
+    const relay = new Relay(watch, this.responder, this.settings, () => this.relays.delete(id));
     this.relays.set(id, relay);
     return relay;
   }

@@ -58,7 +58,7 @@ async function serveRequest(
     throw new Fault("unauthorized", "This signed request was received before.", "Sign each request afresh.");
   }
   if (isJobRequest(request)) admit({ subject: delivery.subject, request, requester }, service);
-  else await answerQuery(request, service);
+  else await answerQuery(request, requester, service);
 }
 
 /** The client chose this host by what discovery said of it, which another host may have made up. */

@@ -7,6 +7,7 @@ import { requiredTools } from "../job/launch.ts";
 import type { Settings } from "../settings.ts";
 import { claimStateDir } from "../state/claim.ts";
 import { currentChecks } from "../state/current-checks.ts";
+import { Holds } from "../state/holds.ts";
 import { bestEffort } from "../state/stored-file.ts";
 import { answerDiscovery } from "./discovery.ts";
 import { Gatekeeper } from "./gatekeeper.ts";
@@ -40,6 +41,7 @@ export async function serve(settings: Settings): Promise<number> {
     jobs,
     probes,
     gatekeeper: new Gatekeeper(settings.trustedKeys, settings.job.stateDir),
+    holds: new Holds(settings.job.stateDir),
     remote: new Remote(settings.job),
     starts: { deploy: rate(), rollback: rate(), health: rate() },
     requestLog: floodProof(log),

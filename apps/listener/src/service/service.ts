@@ -1,5 +1,6 @@
 import type { Log } from "@homelab-deploy/command-line";
 import type { Settings } from "../settings.ts";
+import type { Holds } from "../state/holds.ts";
 import type { Gatekeeper } from "./gatekeeper.ts";
 import type { Jobs } from "./jobs.ts";
 import type { Rate } from "./rate.ts";
@@ -14,6 +15,7 @@ export interface Service {
   /** Health checks on demand, which run beside a job and stay out of the history. */
   probes: Jobs;
   gatekeeper: Gatekeeper;
+  holds: Holds;
   remote: Remote;
   /** One for each kind of job, so that deploys cannot use up the rollbacks. */
   starts: Record<"deploy" | "rollback" | "health", Rate>;

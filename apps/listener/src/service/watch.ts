@@ -1,9 +1,10 @@
-import { Fault, type JobSummary, type Reply, revisionOf } from "@homelab-deploy/protocol";
+import { actionOf, Fault, type JobSummary, type Reply, revisionOf } from "@homelab-deploy/protocol";
 import { endSession, endTree, isAlive, System } from "@homelab-deploy/rebuild";
 import { treeOf } from "../job/host.ts";
 import { CANCEL_SIGNAL } from "../job/launch.ts";
 import { advance, failure, finalReply, NO_PROGRESS, type Progress } from "../job/outcome.ts";
-import type { JobResult, JobSettings } from "../state/formats.ts";
+import { noReboot } from "../job/steps/reboot.ts";
+import type { JobResult, JobSettings, Reboot } from "../state/formats.ts";
 import type { Job } from "../state/job-store.ts";
 import { bestEffort } from "../state/stored-file.ts";
 
@@ -15,11 +16,13 @@ export class JobWatch {
   private known: Progress = NO_PROGRESS;
   private offset = 0;
   private final: JobResult | undefined;
-  private readonly launchDeadline: number;
+  private launchDeadline: number;
+  private relaunched = false;
 
   constructor(
     readonly job: Job,
     private readonly settings: JobSettings,
+    private readonly relaunch?: (watch: JobWatch) => void,
   ) {
     const age = Math.max(0, Date.now() - job.record.created);
     this.launchDeadline = performance.now() + LAUNCH_GRACE_MS - age;
@@ -52,6 +55,7 @@ export class JobWatch {
     this.final = this.job.dir.result.read();
     if (!this.final && !alive) {
       const progress = this.progress();
+      if (progress.reboot && !progress.rebooted && !this.relaunched) return this.bridgeReboot(progress.reboot);
       void endTree(treeOf(this.job.record, "harmless"));
       // An orphaned nixos-rebuild could switch to its old commit after the next deploy.
       if (progress.leader) endSession(treeOf(this.job.record, "activation"), progress.leader);
@@ -68,7 +72,7 @@ export class JobWatch {
   /** The job as a history lists it. How an overdue activation ended outranks the timeout that was reported. */
   summary(): JobSummary {
     const { id, request, requester, created } = this.job.record;
-    const asked = { id, action: request.action, revision: revisionOf(request) ?? null, requester, created };
+    const asked = { id, action: actionOf(request), revision: revisionOf(request) ?? null, requester, created };
     const reply = this.isBusy() ? undefined : (this.job.dir.lateResult.read() ?? this.result())?.reply;
     if (!reply) {
       const { phase, commit, latestLine } = this.progress();
@@ -107,6 +111,16 @@ export class JobWatch {
   /** Gives up on a job that could not be started, unless it has started after all. */
   abandon(fault: Fault): void {
     if (this.job.dir.launch.remove()) this.conclude(fault);
+  }
+
+  /** A job dies in the reboot that it asked for, and is started again to finish. */
+  private bridgeReboot({ bootId, deadline }: Reboot): JobResult | undefined {
+    if (new System(this.settings.systemRoot).bootId() !== bootId) {
+      this.relaunched = true;
+      this.launchDeadline = performance.now() + LAUNCH_GRACE_MS;
+      this.relaunch?.(this);
+    } else if (Date.now() > deadline) this.conclude(noReboot());
+    return this.final;
   }
 
   private isAlive(): boolean {

@@ -1,7 +1,7 @@
 // What the state directory holds. A job and the listener that relays it may be different releases,
 // so fields are only ever added, as optional ones.
 
-import { JobRequest, Requester, Response } from "@homelab-deploy/protocol";
+import { Hold, JobRequest, Requester, Response } from "@homelab-deploy/protocol";
 import { Checks, ProcessId, Snapshot } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
 
@@ -18,6 +18,8 @@ export const JobSettings = v.object({
   rollback: v.boolean(),
   preDeployHook: v.optional(v.string()),
   postDeployHook: v.optional(v.string()),
+  /** Absent where the system is not the machine's own. */
+  rebootCommand: v.optional(v.string()),
   retention: v.object({ count: v.optional(v.number()), ageMs: v.optional(v.number()) }),
   allowRefs: v.array(v.string()),
   allowedSigners: v.optional(v.string()),
@@ -43,10 +45,21 @@ export const JobRecord = v.object({
 });
 export type JobRecord = v.InferOutput<typeof JobRecord>;
 
+/** What a job needs to carry on after the reboot that it asked for. */
+export const Reboot = v.object({
+  bootId: v.string(),
+  expected: v.string(),
+  deadline: v.number(),
+  excusedUnits: v.array(v.string()),
+});
+export type Reboot = v.InferOutput<typeof Reboot>;
+
 export const JobEvent = v.variant("type", [
   v.object({ type: v.literal("phase"), phase: v.string() }),
   v.object({ type: v.literal("started"), commit: v.nullable(v.string()), ref: v.nullable(v.string()) }),
   v.object({ type: v.literal("recorded"), before: Snapshot, patienceMs: v.number() }),
+  v.object({ type: v.literal("rebooting"), reboot: Reboot }),
+  v.object({ type: v.literal("rebooted") }),
   v.object({ type: v.literal("session"), leader: v.number() }),
   v.object({ type: v.literal("output"), lines: v.array(v.string()) }),
   v.object({
@@ -109,3 +122,9 @@ export const SeenSignatures = v.object({
   seen: v.array(v.object({ mark: v.string(), time: v.number() })),
 });
 export type SeenSignatures = v.InferOutput<typeof SeenSignatures>;
+
+export const Lock = v.object({ hold: Hold });
+export type Lock = v.InferOutput<typeof Lock>;
+
+export const Lease = v.object({ id: v.string(), hold: Hold });
+export type Lease = v.InferOutput<typeof Lease>;

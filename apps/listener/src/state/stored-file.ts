@@ -66,7 +66,7 @@ export class StoredFile<T extends object> {
   }
 }
 
-function sync(path: string): void {
+export function sync(path: string): void {
   const fd = openSync(path, "r");
   try {
     fsyncSync(fd);

@@ -10,15 +10,16 @@ export function cancelTools(settings: Settings): Tool[] {
     name: "cancel",
     title: "Cancel a job",
     description:
-      "Stops the job that runs on NixOS hosts, unless it has begun to activate. Give exactly one of hostname, role and all.",
+      "Stops the job that runs on NixOS hosts, unless it has begun to activate. With a rollout's job_id, it also stops the further waves. Give exactly one of hostname, role and all.",
     annotations: { ...CHANGES, idempotentHint: true },
     parameters: { ...targetParameters, job_id: jobId },
     async run(input, call) {
-      return reportResult(
-        await call.reach(selectionOf(input), (target) =>
-          target.send(queryOrder({ action: "cancel", job: input.job_id })),
-        ),
-      );
+      // The job on each host may be the rollout's build, which has an id of its own.
+      const rollout = settings.deploys.find(input.job_id, call.tier);
+      const job = rollout?.isStaged && !rollout.isOver ? undefined : input.job_id;
+      const selection = selectionOf(input);
+      if (rollout?.isStaged) rollout.stop.abort();
+      return reportResult(await call.reach(selection, (target) => target.send(queryOrder({ action: "cancel", job }))));
     },
   });
 }

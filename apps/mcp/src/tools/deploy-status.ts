@@ -27,7 +27,9 @@ export function deployStatusTools(settings: Settings): Tool[] {
       "Tells what NixOS hosts run now and which jobs they ran before. With job_id, it tells how that job is going or how it ended.",
     annotations: READS,
     parameters: { hostname: v.optional(hostname), job_id: jobId },
-    run({ hostname, job_id }, call) {
+    async run({ hostname, job_id }, call) {
+      const followed = hostname === undefined ? settings.deploys.find(job_id, call.tier) : undefined;
+      if (followed) return reportResult(await followed.report(0), followed.isOver ? [] : followed.phases());
       const selection = { ...NO_SELECTION, patterns: hostname === undefined ? [] : [hostname], reading: true };
       return call.reach(selection, (target) =>
         job_id ? jobStatus(job_id, target) : hostStatus(hostname ? JOBS_FOR_ONE_HOST : 1, target),

@@ -1,9 +1,12 @@
-import { deployOrder } from "@homelab-deploy/fleet";
-import { DeployAction } from "@homelab-deploy/protocol";
+import { chooseRollout } from "@homelab-deploy/command-line";
+import { deployTo, type Observer, type Preview, previewDeploy } from "@homelab-deploy/fleet";
+import { DeployAction, Name } from "@homelab-deploy/protocol";
+import type { CallToolResult } from "@modelcontextprotocol/sdk/types.js";
 import * as v from "valibot";
 import { branch, selectionOf, targetParameters, waitSeconds } from "../parameters.ts";
-import { reportResult } from "../results.ts";
-import { runJob, waitOf } from "../run-job.ts";
+import { reportResult, toolResult } from "../results.ts";
+import { asFlags, rolloutParameters } from "../rollout-parameters.ts";
+import { waitOf } from "../run-job.ts";
 import type { Settings } from "../settings.ts";
 import { CHANGES, defineTieredTool } from "../tiered-tool.ts";
 import type { Tool } from "../tool.ts";
@@ -24,17 +27,61 @@ export function deployTools(settings: Settings): Tool[] {
       ...targetParameters,
       branch: branch(settings.defaultBranch),
       action: v.optional(described(DeployAction, ACTIONS), "switch"),
+      exclude: v.optional(described(v.array(Name, "must be a list of hostnames."), "Hosts to leave out")),
+      dry_run: v.optional(described(v.boolean("must be true or false."), "Only return the waves")),
+      ...rolloutParameters,
       wait_seconds: waitSeconds,
     },
     async run(input, call) {
-      const order = deployOrder({
+      const rollout = chooseRollout({ given: asFlags(input), positionals: [] }, {}, settings.config, []);
+      const selection = {
+        ...selectionOf(input),
+        exclude: input.exclude,
+        thorough: rollout.mayBeStaged || input.dry_run,
+      };
+      const wish = {
         action: input.action,
         revision: input.branch,
         force: false,
         logs: false,
         noRollback: false,
-      });
-      return reportResult(await runJob(selectionOf(input), order, waitOf(input, settings.waitMs), call));
+        rolloutFor: rollout.forTiers,
+      };
+      if (input.dry_run)
+        return previewResult(await call.reach(selection, async (target) => previewDeploy(target, { ...wish, id: "" })));
+
+      const followed = settings.deploys.begin(call.tier);
+      const observer: Observer = (event) => {
+        followed.observer(event);
+        call.observer(event);
+      };
+      // Cancelling the call stops a rollout's further waves. Returning from it does not.
+      const cancel = (): void => followed.stop.abort();
+      call.signal.addEventListener("abort", cancel);
+      followed.follow(
+        call.reach(selection, (target) => deployTo(target, { ...wish, id: followed.id }), {
+          observer,
+          signal: followed.stop.signal,
+        }),
+      );
+      return reportResult(
+        await followed
+          .report(waitOf(input, settings.waitMs))
+          .finally(() => call.signal.removeEventListener("abort", cancel)),
+      );
     },
   });
+}
+
+function previewResult({ waves, missing }: Preview): CallToolResult {
+  const absent = missing.map(({ hostname }) => hostname);
+  const lines = waves.map(
+    ({ canary, hostnames }, index) => `wave ${index + 1}${canary ? " (canary)" : ""}: ${hostnames.join(", ")}`,
+  );
+  const ok = waves.length > 0;
+  return toolResult(
+    ok,
+    ["Dry run: nothing was started.", ...lines, ...absent.map((hostname) => `${hostname}: missing`)],
+    { ok, hosts: [], missing: absent, waves },
+  );
 }

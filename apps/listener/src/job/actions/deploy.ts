@@ -1,40 +1,71 @@
-import { type DeployAction, type DeployRequest, setsProfile, shortCommit } from "@homelab-deploy/protocol";
+import {
+  type ActivateRequest,
+  type DeployAction,
+  type DeployRequest,
+  setsProfile,
+  shortCommit,
+} from "@homelab-deploy/protocol";
 import { isImpure, type Pin, unitChanges } from "@homelab-deploy/rebuild";
 import { bestEffort } from "../../state/stored-file.ts";
 import type { Host } from "../host.ts";
 import { failure, type Outcome } from "../outcome.ts";
 import { activate } from "../steps/activate.ts";
-import { build, dryActivate } from "../steps/build.ts";
+import { build, builtEarlier, dryActivate } from "../steps/build.ts";
 import { change, requireStill } from "../steps/change.ts";
 import { runPostHook, runPreHook } from "../steps/hooks.ts";
-import { secureCurrent, unitsInTrouble } from "../steps/record.ts";
+import { awaitBoot, needsReboot, reboot } from "../steps/reboot.ts";
+import { unitsInTrouble } from "../steps/record.ts";
 import { resolve } from "../steps/resolve.ts";
+import { secureCurrent } from "../steps/roots.ts";
 import { rotateGenerations } from "../steps/rotate.ts";
 import { awaitHealth } from "../steps/verify.ts";
 
+/** A plain deploy is a rollout's activation without the extras. */
+type Wish = Omit<ActivateRequest, "action">;
+
+const USUAL_REBOOT_MS = 10 * 60_000;
+const LONGEST_REBOOT_MS = 86_400_000;
+
 /** Takes a host from a request to a verified system, or back to where it was. */
-export async function deploy(request: DeployRequest, host: Host): Promise<Outcome> {
-  const pin = await resolve(request.revision, host);
-  if (request.action === "dry-activate") {
-    await build(pin, host);
+export async function deploy(request: DeployRequest | ActivateRequest, host: Host): Promise<Outcome> {
+  const { pendingReboot } = host.reporter;
+  if (pendingReboot) return runPostHook(await awaitBoot(pendingReboot, host).catch(failure), host);
+
+  const wish: Wish = request.action === "activate" ? request : { ...request, mode: request.action };
+  const pin = await resolve(wish, host);
+  const built = request.action === "activate" ? builtEarlier(pin, host) : undefined;
+  if (wish.mode === "dry-activate") {
+    if (!built) await build(pin, host);
     return { message: ["Dry run: nothing has changed", ...unitChanges(await dryActivate(pin, host))].join("\n") };
   }
 
   const known = host.memory.systemOf(pin.commit);
-  if (known && canSkip(request, known, host)) return unchanged(pin, known, host);
+  if (known && canSkip(wish, known, host)) return leaveAsIs(wish, pin, known, host);
 
   void secureCurrent(host);
-  let target: string;
-  try {
-    target = await build(pin, host);
-  } catch (error) {
-    return runPostHook(failure(error), host);
-  }
-  if (canSkip(request, target, host)) return unchanged(pin, target, host);
-  return runPostHook(await install(request, pin, target, host).catch(failure), host);
+  const target = built ?? (await build(pin, host).catch(failure));
+  if (typeof target !== "string") return runPostHook(target, host);
+  if (canSkip(wish, target, host)) return leaveAsIs(wish, pin, target, host);
+
+  const installed = await install(wish, pin, target, host).catch(failure);
+  return runPostHook(!installed.error && wantsReboot(wish, host) ? await rebootAsWished(wish, host) : installed, host);
 }
 
-async function install({ action, no_rollback }: DeployRequest, pin: Pin, target: string, host: Host): Promise<Outcome> {
+async function leaveAsIs(wish: Wish, pin: Pin, system: string, host: Host): Promise<Outcome> {
+  const outcome = await unchanged(pin, system, host);
+  if (!wantsReboot(wish, host)) return outcome;
+  return runPostHook(await runPreHook(pin.commit, system, host).then(() => rebootAsWished(wish, host), failure), host);
+}
+
+function wantsReboot({ reboot: mode }: Wish, host: Host): boolean {
+  return mode ? needsReboot(mode, host) : false;
+}
+
+function rebootAsWished({ reboot_timeout_ms }: Wish, host: Host): Promise<Outcome> {
+  return reboot(Math.min(reboot_timeout_ms ?? USUAL_REBOOT_MS, LONGEST_REBOOT_MS), host).catch(failure);
+}
+
+async function install({ mode: action, no_rollback }: Wish, pin: Pin, target: string, host: Host): Promise<Outcome> {
   await runPreHook(pin.commit, target, host);
   const outcome = await change(
     {
@@ -54,11 +85,7 @@ async function install({ action, no_rollback }: DeployRequest, pin: Pin, target:
 }
 
 /** Whether the request asks to skip, and would leave the host exactly as it is. */
-function canSkip(
-  { action, skip_unchanged }: DeployRequest,
-  target: string,
-  { settings, memory, system }: Host,
-): boolean {
+function canSkip({ mode: action, skip_unchanged }: Wish, target: string, { settings, memory, system }: Host): boolean {
   if (!skip_unchanged || isImpure(settings.rebuildArgs) || !memory.isSettled(action) || system.isSwitching())
     return false;
   const { running, profile } = system.snapshot();

@@ -8,7 +8,7 @@ import { resolve } from "../steps/resolve.ts";
 /** Builds a commit, and tells what a switch to it would change. */
 export async function plan(revision: string, host: Host): Promise<Outcome> {
   const { system, memory, repository, env, reporter } = host;
-  const pin = await resolve(revision, host);
+  const pin = await resolve({ revision }, host);
   const target = await build(pin, host);
   const { running, profile } = system.snapshot();
   const from = memory.originOf(running)?.commit;

@@ -1,4 +1,4 @@
-import { Fault } from "@homelab-deploy/protocol";
+import { Fault, type RequestOf } from "@homelab-deploy/protocol";
 import { realPath, type Snapshot, type StoredGeneration } from "@homelab-deploy/rebuild";
 import type { Host } from "../host.ts";
 import { failure, type Outcome } from "../outcome.ts";
@@ -7,8 +7,16 @@ import { runPostHook, runPreHook } from "../steps/hooks.ts";
 import { restore } from "../steps/restore.ts";
 
 /** Returns to a generation, or to what the host had before its last change. It needs neither git nor a build. */
-export async function rollback(generation: number | undefined, host: Host): Promise<Outcome> {
-  const wanted = generation === undefined ? whatRanBefore(host) : findGeneration(generation, host);
+export async function rollback({ generation, undo }: RequestOf<"rollback">, host: Host): Promise<Outcome> {
+  if (undo && (host.memory.read().previous?.root !== undo || host.memory.wasSwitchedByHand(host.system.snapshot()))) {
+    throw new Fault(
+      "too_late",
+      `The host has changed since job ${undo}, so that was not undone.`,
+      "hd-deploy history tells how.",
+    );
+  }
+  const wanted =
+    generation === undefined || generation === null ? whatRanBefore(host) : findGeneration(generation, host);
   host.reporter.started();
   return runPostHook(await returnTo(wanted, host).catch(failure), host);
 }

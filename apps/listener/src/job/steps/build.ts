@@ -1,12 +1,20 @@
 import { Fault, formatDuration } from "@homelab-deploy/protocol";
-import { type Control, type Pin, pinnedRef } from "@homelab-deploy/rebuild";
+import { type Control, isImpure, type Pin, pinnedRef } from "@homelab-deploy/rebuild";
 import type { Host } from "../host.ts";
+import { keptBuild } from "./roots.ts";
 
 export async function build(pin: Pin, host: Host): Promise<string> {
   host.reporter.phase("build");
   const system = await stoppable("build", host, (control) => host.rebuild.build(pinnedRef(host.flake, pin), control));
   host.memory.rememberBuild(pin.commit, system);
   return system;
+}
+
+/** The commit's system, if an earlier job has built it and a root still keeps it whole. */
+export function builtEarlier({ commit }: Pin, host: Host): string | undefined {
+  const system = isImpure(host.settings.rebuildArgs) ? undefined : host.memory.systemOf(commit);
+  const { running, profile } = host.system.snapshot();
+  return system && [running, profile, keptBuild(host)].includes(system) ? system : undefined;
 }
 
 /** Returns what the switch says that it would do. */

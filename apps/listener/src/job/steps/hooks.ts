@@ -1,5 +1,13 @@
 import { join } from "node:path";
-import { describeRequester, Fault, formatDuration, messageOf, type Reply, revisionOf } from "@homelab-deploy/protocol";
+import {
+  actionOf,
+  describeRequester,
+  Fault,
+  formatDuration,
+  messageOf,
+  type Reply,
+  revisionOf,
+} from "@homelab-deploy/protocol";
 import { describeExit, OUTPUT_FILE, runLogged } from "@homelab-deploy/rebuild";
 import type { Host } from "../host.ts";
 import type { Outcome } from "../outcome.ts";
@@ -45,7 +53,7 @@ async function runHook(
   const all = {
     id,
     hostname: settings.hostname,
-    action: request.action,
+    action: actionOf(request),
     revision: revisionOf(request),
     by: describeRequester(requester),
     ...facts,

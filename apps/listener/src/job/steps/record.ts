@@ -1,10 +1,8 @@
-import { mkdirSync, readdirSync, rmSync } from "node:fs";
-import { join } from "node:path";
-import { type DeployAction, Fault, messageOf } from "@homelab-deploy/protocol";
-import { addRoots, failedUnits, readUnits, type Snapshot } from "@homelab-deploy/rebuild";
+import { type DeployAction, Fault } from "@homelab-deploy/protocol";
+import { failedUnits, readUnits, type Snapshot } from "@homelab-deploy/rebuild";
 import type { HostMemory } from "../../state/formats.ts";
-import { bestEffort } from "../../state/stored-file.ts";
 import type { Host } from "../host.ts";
+import { rootName, secureCurrent } from "./roots.ts";
 import { SETTLE_MS } from "./verify.ts";
 
 /** The host as it was before a change. */
@@ -45,31 +43,6 @@ export async function record(action: DeployAction, rollsBack: boolean, host: Hos
   return before;
 }
 
-/** Keeps what the host has now from garbage collection. Called early, it costs the deploy no time. */
-export function secureCurrent(host: Host): Promise<void> {
-  const { running, profile } = host.system.snapshot();
-  const paths = [...new Set([running, profile])].filter((path) => path !== null);
-  const link = join(rootsDir(host), `${rootName(host)}.${host.rooted.size}`);
-  const root = async (): Promise<void> => {
-    mkdirSync(rootsDir(host), { recursive: true });
-    if (paths.length > 0) await addRoots(link, paths, host.env);
-  };
-  const warn = (error: unknown): void =>
-    host.reporter.warn(`the way back has no garbage collector root: ${messageOf(error)}`);
-  const rooted = host.rooted.get(paths.join()) ?? root().catch(warn);
-  host.rooted.set(paths.join(), rooted);
-  return rooted;
-}
-
-/** Leaves only the roots of the way back. */
-export async function pruneRoots(host: Host): Promise<void> {
-  await Promise.all(host.rooted.values());
-  bestEffort(() => {
-    const kept = `${host.memory.read().previous?.root}.`;
-    for (const name of readdirSync(rootsDir(host))) if (!name.startsWith(kept)) rmSync(join(rootsDir(host), name));
-  });
-}
-
 /** A unit that has been restarted may be between two crashes right now. */
 export async function unitsInTrouble({ system, env }: Host): Promise<string[]> {
   if (!system.hasSystemd) return [];
@@ -79,12 +52,4 @@ export async function unitsInTrouble({ system, env }: Host): Promise<string[]> {
   const second = await readUnits(env);
   const restarted = [...second].filter(([name, unit]) => unit.restarts > (first.get(name)?.restarts ?? Infinity));
   return [...new Set([...failedUnits(first), ...failedUnits(second), ...restarted.map(([name]) => name)])];
-}
-
-function rootsDir({ settings }: Host): string {
-  return join(settings.stateDir, "roots");
-}
-
-function rootName({ job }: Host): string {
-  return `job-${job.record.sequence}`;
 }

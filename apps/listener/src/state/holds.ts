@@ -1,0 +1,55 @@
+import { join } from "node:path";
+import { Fault, formatDuration, type Hold, MAX_LEASE_MS } from "@homelab-deploy/protocol";
+import { Lease, Lock } from "./formats.ts";
+import { StoredFile } from "./stored-file.ts";
+
+/** What keeps deploys off a host: an admin's lock, and a rollout's lease. Both outlast the listener. */
+export class Holds {
+  readonly lockFile: StoredFile<Lock>;
+  readonly leaseFile: StoredFile<Lease>;
+
+  constructor(stateDir: string) {
+    this.lockFile = new StoredFile(join(stateDir, "lock.json"), Lock, true);
+    this.leaseFile = new StoredFile(join(stateDir, "lease.json"), Lease);
+  }
+
+  lock(): Hold | undefined {
+    const damaged = { by: "someone", reason: "the lock file is damaged", since: Date.now(), until: null };
+    const hold = this.lockFile.read()?.hold ?? (this.lockFile.exists() ? damaged : undefined);
+    return hold && (hold.until ?? Infinity) > Date.now() ? hold : undefined;
+  }
+
+  lease(): Lease | undefined {
+    const lease = this.leaseFile.read();
+    const left = (lease?.hold.until ?? 0) - Date.now();
+    // More time than a lease can have means that the clock was set back.
+    return left > 0 && left <= MAX_LEASE_MS ? lease : undefined;
+  }
+
+  requireUnlocked(): void {
+    const lock = this.lock();
+    if (!lock) return;
+    const until = lock.until === null ? "" : `, for ${formatDuration(lock.until - Date.now())} more`;
+    throw new Fault(
+      "locked",
+      `Locked by ${describeHold(lock)}${until}: ${lock.reason}`,
+      "hd-deploy unlock lifts that, and --exclude leaves the host out.",
+    );
+  }
+
+  /** `own` is the lease that the request brings. */
+  requireUnreserved(own: string | null | undefined): void {
+    const lease = this.lease();
+    if (!lease || lease.id === own) return;
+    const left = formatDuration((lease.hold.until ?? 0) - Date.now());
+    throw new Fault(
+      "reserved",
+      `Reserved by ${describeHold(lease.hold)}: ${lease.hold.reason}`,
+      `Wait for it. If its client has died, the host is free in ${left}.`,
+    );
+  }
+}
+
+function describeHold({ by, since }: Hold): string {
+  return `${by} since ${new Date(since).toISOString().replace(/\.\d+/, "")} (${formatDuration(Math.max(0, Date.now() - since))} ago)`;
+}

@@ -1,0 +1,130 @@
+// Decides what a rollout does next. It has no I/O, no clock and no randomness.
+import type { Wave } from "./waves.ts";
+
+export interface Rules {
+  waves: Wave[];
+  /** By hostname, where two hosts of a role must not be down together. */
+  exclusiveRoles: Map<string, string>;
+  maxBuilds: number;
+  maxFailures: number;
+  soaks: boolean;
+  /** Whether a canary that falls ill while it soaks is returned. */
+  undoesCanaries: boolean;
+  undoesAll: boolean;
+}
+
+export type Step = "build" | "activate" | "check" | "undo";
+/** `unknown`: the host went silent or is overdue, and may still be at it. */
+export type Verdict = "changed" | "unchanged" | "failed" | "unknown";
+
+export type Event =
+  { type: "start" | "soaked" | "interrupted" } | { type: "result"; step: Step; hostname: string; verdict: Verdict };
+export type Command = { type: Step; hostnames: string[]; wave?: number } | { type: "soak" };
+
+/** `ill` is a canary that failed its second check. While a host is in a step, that step is its stage. */
+export type Stage = Step | "new" | "built" | "done" | "ill" | "failed" | "unknown" | "undone" | "skipped";
+
+export interface State {
+  stages: ReadonlyMap<string, Stage>;
+  changed: ReadonlySet<string>;
+  nextWave: number;
+  soak: "due" | "running" | "over";
+  /** Why nothing more may start. */
+  stop: "build" | "canary" | "failures" | "interrupted" | undefined;
+  ended: boolean;
+}
+
+const STEPS: Stage[] = ["build", "activate", "check", "undo"];
+
+export function initialState({ waves, soaks }: Rules): State {
+  const stages = new Map<string, Stage>(
+    waves.flatMap(({ hostnames }) => hostnames.map((hostname) => [hostname, "new"])),
+  );
+  return {
+    stages,
+    changed: new Set(),
+    nextWave: 0,
+    soak: soaks && waves[0]?.canary ? "due" : "over",
+    stop: undefined,
+    ended: false,
+  };
+}
+
+export function schedule(rules: Rules, earlier: State, events: Event[]): [State, Command[]] {
+  if (earlier.ended) return [earlier, []];
+  const state = { ...earlier, stages: new Map(earlier.stages), changed: new Set(earlier.changed) };
+  const soakEnds = state.soak === "running" && events.some(({ type }) => type === "soaked");
+  for (const event of events) absorb(rules, state, event);
+  if (soakEnds) state.soak = "over";
+  const commands = decide(rules, state, soakEnds);
+  for (const command of commands)
+    for (const hostname of "hostnames" in command ? command.hostnames : [])
+      state.stages.set(hostname, command.type as Step);
+  return [state, commands];
+}
+
+type Draft = State & { stages: Map<string, Stage>; changed: Set<string> };
+
+function absorb(rules: Rules, state: Draft, event: Event): void {
+  if (event.type === "interrupted") state.stop = "interrupted";
+  // A result for a step that the host is no longer in has come too late.
+  if (event.type !== "result" || state.stages.get(event.hostname) !== event.step) return;
+  const { step, hostname, verdict } = event;
+  if (verdict === "changed" || verdict === "unchanged") {
+    state.stages.set(hostname, ({ build: "built", activate: "done", check: "done", undo: "undone" } as const)[step]);
+    if (step === "activate" && verdict === "changed") state.changed.add(hostname);
+    return;
+  }
+  state.stages.set(hostname, step === "check" ? "ill" : verdict);
+  if (step === "build") state.stop ??= "build";
+  else if (rules.waves.some(({ canary, hostnames }) => canary && hostnames.includes(hostname))) state.stop ??= "canary";
+  else if (inStage(state, "failed", "unknown").length > rules.maxFailures) state.stop ??= "failures";
+}
+
+function decide(rules: Rules, state: Draft, soakEnds: boolean): Command[] {
+  const working = inStage(state, ...STEPS).length;
+  if (state.stop) return working > 0 ? [] : windDown(rules, state);
+
+  const unbuilt = inStage(state, "new").slice(0, rules.maxBuilds - working);
+  if (unbuilt.length > 0) return [{ type: "build", hostnames: unbuilt }];
+  if (working > 0 || state.soak === "running") return [];
+  if (soakEnds) return [{ type: "check", hostnames: inStage(state, "done") }];
+
+  // A host whose state is unknown may be down, so the others of its role stay as they are.
+  const unsafe = new Set(inStage(state, "unknown").flatMap((hostname) => rules.exclusiveRoles.get(hostname) ?? []));
+  for (;;) {
+    const wave = rules.waves[state.nextWave];
+    if (state.soak === "due" && !wave?.canary) {
+      state.soak = "running";
+      return [{ type: "soak" }];
+    }
+    if (!wave) return end(state);
+    const hostnames = wave.hostnames.filter((hostname) => !unsafe.has(rules.exclusiveRoles.get(hostname) ?? ""));
+    state.nextWave++;
+    if (hostnames.length > 0) return [{ type: "activate", hostnames, wave: state.nextWave - 1 }];
+  }
+}
+
+/** Undoes what should be, a wave at a time and the last one first. */
+function windDown(rules: Rules, state: Draft): Command[] {
+  const isDue = (hostname: string): boolean => {
+    const stage = state.stages.get(hostname);
+    return (
+      state.changed.has(hostname) &&
+      (stage === "ill" ? rules.undoesCanaries || rules.undoesAll : stage === "done" && rules.undoesAll)
+    );
+  };
+  const wave =
+    state.stop === "interrupted" ? undefined : rules.waves.findLast(({ hostnames }) => hostnames.some(isDue));
+  return wave ? [{ type: "undo", hostnames: wave.hostnames.filter(isDue) }] : end(state);
+}
+
+function end(state: Draft): Command[] {
+  for (const hostname of inStage(state, "new", "built")) state.stages.set(hostname, "skipped");
+  state.ended = true;
+  return [];
+}
+
+export function inStage({ stages }: State, ...wanted: Stage[]): string[] {
+  return [...stages].filter(([, stage]) => wanted.includes(stage)).map(([hostname]) => hostname);
+}
