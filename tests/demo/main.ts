@@ -1,9 +1,11 @@
 // Shows homelab-deploy in a lab of three hosts. With --keep, the lab stays up until Ctrl-C.
+
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { Lab } from "../lab/lab.ts";
+import type { Lab } from "../lab/lab.ts";
 import { binary } from "../lab/processes.ts";
 import { describeLab } from "./describe.ts";
+import { commitBreakage, startDemoLab } from "./fleet.ts";
 
 const stray = process.argv.slice(2).find((arg) => arg !== "--keep");
 if (stray !== undefined) {
@@ -30,7 +32,7 @@ async function show(lab: Lab, story: string, args: string[], expected: number) {
 async function demo() {
   console.log("Starting a lab in a temporary directory: nats-server, a git server and three hosts.");
   console.log("Nix, the profiles and the binaries are real. NixOS itself is a stand-in.");
-  await using lab = await Lab.start({ web1: { role: "web" }, web2: { role: "web" }, ns1: { role: "dns" } });
+  await using lab = await startDemoLab();
 
   await show(lab, "Who is there?", ["hosts"], 0);
   await lab.repo.commit({ branch: "new-motd", build: "sleep 1", activate: "echo restarting motd.service; sleep 0.5" });
@@ -38,6 +40,14 @@ async function demo() {
   await show(lab, "Again: there is nothing to do.", ["deploy.test.all", "--branch", "new-motd"], 0);
   await lab.repo.commit({ branch: "typo", build: `echo 'nginx: unknown directive "lsiten" in nginx.conf:12'; exit 1` });
   await show(lab, "A commit that does not build changes nothing.", ["deploy", "web1", "--branch", "typo"], 1);
+
+  await show(
+    lab,
+    "A commit that builds but breaks DNS: the canary rolls back, and the rollout stops.",
+    await commitBreakage(lab),
+    1,
+  );
+  await show(lab, "What does each host run now?", ["status"], 0);
 
   if (!process.argv.includes("--keep")) return;
   await lab.repo.git("checkout", "-q", "master");

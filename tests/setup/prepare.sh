@@ -8,7 +8,7 @@ PATH=$PATH:/usr/sbin:/sbin
 export PATH
 
 needed="nats-server:nats-server nix:nix-bin git:git"
-[ "$1" != test ] || needed="$needed tmux:tmux openssl:openssl sshd:openssh-server"
+[ "$1" != test ] || needed="$needed tmux:tmux openssl:openssl sshd:openssh-server promtool:prometheus zsh:zsh fish:fish"
 systemd_hosts=
 if [ "$1" = test ] && [ "$(id -u)" = 0 ] && [ -z "${IN_NIX_SHELL:-}" ] && command -v apt-get >/dev/null; then
   systemd_hosts=yes
