@@ -1,5 +1,6 @@
 import { isUserKey } from "@homelab-deploy/bus";
 import {
+  Address,
   AnyText,
   connectionFlags,
   Duration,
@@ -77,5 +78,6 @@ export const flags = {
     hint: "N",
     about: "Job starts per minute",
   }),
+  "metrics-address": optional(Address, { hint: "HOST:PORT", about: "Serve Prometheus metrics there" }),
   ...logFlags,
 };

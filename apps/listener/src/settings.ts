@@ -16,6 +16,7 @@ import {
   type BusSettings,
   DEFAULT_RESPONSE_PREFIX,
   DEFAULT_TEMPLATES,
+  type HttpAddress,
   isUnder,
   type Labels,
   responsePrefixFor,
@@ -38,6 +39,7 @@ export interface Settings {
   bus: BusSettings;
   job: JobSettings;
   checks: Checks;
+  metricsAddress: HttpAddress | undefined;
   log: Log;
 }
 
@@ -100,6 +102,7 @@ export function readSettings(args: string[], env: Environment): Settings {
       urls: values["health-url"],
       path: env.PATH ?? "",
     },
+    metricsAddress: values["metrics-address"],
     log: createLog(values["log-format"], values["log-level"]),
   };
   checkSubjects(settings);

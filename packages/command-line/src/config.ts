@@ -7,6 +7,7 @@ import {
   errnoOf,
   Inventory,
   isRecord,
+  MIN_SECRET_LENGTH,
   messageOf,
   quote,
   Tier,
@@ -31,11 +32,12 @@ export interface Alias extends Section {
 export interface Config extends FileSettings {
   aliases: Map<string, Alias>;
   tiers: Map<Tier, Section>;
+  webhooks: Section[];
   hosts: Inventory;
 }
 
 const FORMAT_VERSION = 1;
-const SECTIONS = ["version", "aliases", "tiers", "hosts"];
+const SECTIONS = ["version", "aliases", "tiers", "hosts", "webhooks"];
 const Scalar = v.union([v.string(), v.number(), v.boolean()]);
 
 export const configFlags = {
@@ -54,13 +56,14 @@ export function defaultConfigFile(env: Environment): string {
 }
 
 export function parseConfig(text: string, file: string): Config {
-  const config: Config = { file, settings: new Map(), aliases: new Map(), tiers: new Map(), hosts: {} };
+  const config: Config = { file, settings: new Map(), aliases: new Map(), tiers: new Map(), webhooks: [], hosts: {} };
   const plain: Record<string, unknown> = {};
   for (const [key, value] of Object.entries(parseTable(text, file))) {
     const name = nameKey(key);
     const tables = isRecord(value) ? Object.entries(value) : undefined;
     if (name === "version") checkVersion(value, file);
     else if (name === "hosts") config.hosts = parseInventory(value, file);
+    else if (name === "webhooks") config.webhooks = [value].flat().map((each) => toSection("[webhooks]", each, file));
     else if (name === "aliases" && tables)
       for (const [alias, each] of tables) config.aliases.set(nameKey(alias), toAlias(alias, each, file));
     else if (name === "tiers" && tables) {
@@ -123,6 +126,16 @@ export function readTextFile(file: string, whenAbsent?: string): string {
     const reason = absent ? "it does not exist" : messageOf(cause);
     throw new UsageProblem(`Cannot read ${file}: ${reason}.`, "Check its path and permissions.", { cause });
   }
+}
+
+/** A token or a webhook's secret. */
+export function readSecretFile(file: string): string {
+  const secret = readTextFile(file).trim();
+  if (secret.length >= MIN_SECRET_LENGTH && !secret.includes("\n")) return secret;
+  throw new UsageProblem(
+    `${file} must hold one line of at least ${MIN_SECRET_LENGTH} characters.`,
+    "openssl rand -hex 32 makes a good secret.",
+  );
 }
 
 function parseTable(text: string, file: string): Record<string, unknown> {

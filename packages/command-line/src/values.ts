@@ -1,6 +1,6 @@
 import { homedir } from "node:os";
 import { resolve } from "node:path";
-import { LabelKey, type Labels, LabelValue, quote, UsageProblem } from "@homelab-deploy/protocol";
+import { type HttpAddress, LabelKey, type Labels, LabelValue, quote, UsageProblem } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 
 const UNIT_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
@@ -50,6 +50,20 @@ export const NatsUrls = v.pipe(
   v.transform((urls) => urls.filter(Boolean).map(normaliseNatsUrl)),
   v.array(v.string("must be a URL such as nats://nats.example.com:4222 (or tls://…), or a comma list of them.")),
   v.nonEmpty("must name a server."),
+);
+
+/** `HOST:PORT`. A port alone is on loopback. */
+export const Address = v.pipe(
+  v.string(),
+  v.trim(),
+  v.regex(/^(([\w.-]*|\[[\da-f:.]+\]):)?\d{1,5}$/i, "must be HOST:PORT, such as 127.0.0.1:9100."),
+  v.transform(
+    (text): HttpAddress => ({
+      host: text.replace(/:?\d+$/, "").replace(/[[\]]/g, "") || "127.0.0.1",
+      port: Number(/\d+$/.exec(text)?.[0]),
+    }),
+  ),
+  v.check(({ port }) => port < 65_536, "must have a port below 65536."),
 );
 
 export function toLabels(pairs: readonly (readonly [string, string])[]): Labels {

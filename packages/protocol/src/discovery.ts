@@ -23,6 +23,7 @@ export const FEATURES = [
   "health",
   "lock",
   "rollout",
+  "forward_only",
   "reboot",
 ] as const;
 export type Feature = (typeof FEATURES)[number];

@@ -26,6 +26,7 @@ export const ERROR_CODES = [
   "locked",
   "reserved",
   "reboot_failed",
+  "superseded",
   "internal_error",
 ] as const;
 export type ErrorCode = (typeof ERROR_CODES)[number];

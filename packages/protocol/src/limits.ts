@@ -34,3 +34,10 @@ export const MAX_SIGNATURES_KEPT = 1000;
 /** Bounds how long a client that has died keeps its hosts. */
 export const MAX_LEASE_MS = 10 * 60_000;
 export const MAX_REASON_LENGTH = 200;
+
+export const MAX_MCP_BODY_BYTES = 1_000_000;
+/** A push of a few commits is some kilobytes. */
+export const MAX_WEBHOOK_BODY_BYTES = 5 * 1024 * 1024;
+export const BODY_DEADLINE_MS = 10_000;
+export const MAX_PENDING_PUSHES = 200;
+export const MIN_SECRET_LENGTH = 16;

@@ -55,6 +55,8 @@ const rolloutFields = {
   revision: Revision,
   /** The commit that the revision meant when the rollout began. */
   commit: v.nullish(Commit),
+  /** Refuse that commit if it is late: the host has a later one, or the branch has dropped it. */
+  forward_only: Toggle,
   lease: v.nullish(JobId),
   ...jobFields,
 };

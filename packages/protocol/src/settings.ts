@@ -44,3 +44,8 @@ export interface RolloutSettings {
   rebootTimeoutMs: number;
   leaseMs: number;
 }
+
+export interface HttpAddress {
+  host: string;
+  port: number;
+}

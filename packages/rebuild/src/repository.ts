@@ -50,6 +50,10 @@ export class Repository {
     return this.listed;
   }
 
+  async isAncestor(commit: string, of: string): Promise<boolean> {
+    return (await this.inMirror("merge-base", "--is-ancestor", commit, of)).code === 0;
+  }
+
   refsHolding(commit: string): Promise<string[]> {
     return this.ask("for-each-ref", "--format=%(refname)", `--contains=${commit}`);
   }

@@ -40,7 +40,7 @@ export class Reporter {
   }
 
   phase(phase: Phase): void {
-    this.emit({ type: "phase", phase });
+    this.emit({ type: "phase", phase, at: Date.now() });
   }
 
   started(pin?: Pin): void {

@@ -8,7 +8,7 @@ import { lease, lock, release, unlock } from "./holds.ts";
 import { log } from "./log.ts";
 import { resolve } from "./resolve.ts";
 import { result } from "./result.ts";
-import { status } from "./status.ts";
+import { readState } from "./status.ts";
 
 /** Answers a request that needs no job, and so is served while one runs. */
 export async function answerQuery(query: Query, requester: Requester, service: Service): Promise<void> {
@@ -23,7 +23,7 @@ function answerOf(query: Query, requester: Requester, service: Service): Partial
     case "check":
       return check(service);
     case "status":
-      return status(service);
+      return { state: readState(service) };
     case "generations":
       return generations(service);
     case "history":

@@ -1,15 +1,15 @@
-import type { HostState, Reply } from "@homelab-deploy/protocol";
+import type { HostState } from "@homelab-deploy/protocol";
 import { describeRemote, parseFlakeUrl, System } from "@homelab-deploy/rebuild";
 import type { Service } from "../service/service.ts";
 import { Memory } from "../state/memory.ts";
 
-export function status({ settings, jobs, holds }: Service): Partial<Reply> {
+export function readState({ settings, jobs, holds }: Service): HostState {
   const [system, memory] = [new System(settings.job.systemRoot), new Memory(settings.job)];
   const [now, running, { left }] = [system.snapshot(), jobs.running(), memory.read()];
   const origin = memory.originOf(now.running);
   // The link's own time starts over at each boot.
   const since = (left?.running === now.running ? left.since : undefined) ?? system.activatedAt();
-  const state: HostState = {
+  return {
     commit: origin?.commit ?? null,
     ref: origin?.ref ?? null,
     system: now.running,
@@ -25,5 +25,4 @@ export function status({ settings, jobs, holds }: Service): Partial<Reply> {
     lock: holds.lock() ?? null,
     lease: holds.lease()?.hold ?? null,
   };
-  return { state };
 }

@@ -12,6 +12,8 @@ import { JobWatch } from "./watch.ts";
 /** A host's jobs: it starts them, and keeps a relay on each that has something left to report. */
 export class Jobs {
   readonly store: JobStore;
+  /** Called when a job has ended and is reported. */
+  onClosed: () => void = () => {};
   private readonly relays = new Map<string, Relay>();
 
   constructor(
@@ -87,7 +89,10 @@ export class Jobs {
   private follow(job: Job): Relay {
     const { id } = job.record;
     const watch = new JobWatch(job, this.settings.job, (each) => this.relaunch(each));
-    const relay = new Relay(watch, this.responder, this.settings, () => this.relays.delete(id));
+    const relay = new Relay(watch, this.responder, this.settings, () => {
+      this.relays.delete(id);
+      this.onClosed();
+    });
     this.relays.set(id, relay);
     return relay;
   }

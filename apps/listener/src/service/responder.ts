@@ -1,10 +1,18 @@
 import type { Bus } from "@homelab-deploy/bus";
-import { type Announcement, cleanText, type Fault, RateFault, type Reply } from "@homelab-deploy/protocol";
+import {
+  type Announcement,
+  cleanText,
+  type ErrorCode,
+  type Fault,
+  RateFault,
+  type Reply,
+} from "@homelab-deploy/protocol";
 
 /** Everything that a listener publishes goes through here. */
 export class Responder {
   /** When the connection last came back. Clients lose theirs to the same outages. */
   reconnectedAt = -Infinity;
+  readonly refusals = new Map<ErrorCode, number>();
 
   constructor(
     private readonly bus: Bus,
@@ -26,6 +34,7 @@ export class Responder {
   }
 
   reject(replyTo: string, fault: Fault): void {
+    this.refusals.set(fault.code, (this.refusals.get(fault.code) ?? 0) + 1);
     const retry_after_ms = fault instanceof RateFault ? fault.retryAfterMs : undefined;
     this.send(replyTo, { status: "rejected", error: fault.code, message: cleanText(fault.message), retry_after_ms });
   }

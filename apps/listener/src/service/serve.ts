@@ -51,6 +51,8 @@ export async function serve(settings: Settings): Promise<number> {
   for (const subject of deploySubjects) bus.subscribe(subject, (delivery) => handleRequest(delivery, service));
   bus.observe((event) => event.type === "connected" && jobs.wake());
   bus.start();
+  if (settings.metricsAddress)
+    (await import("../metrics/serve-metrics.ts")).serveMetrics(settings.metricsAddress, service);
 
   if (!stop.aborted) await once(stop, "abort");
   log.info("stopping", { running_job: jobs.running()?.record.id });

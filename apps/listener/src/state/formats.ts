@@ -55,7 +55,7 @@ export const Reboot = v.object({
 export type Reboot = v.InferOutput<typeof Reboot>;
 
 export const JobEvent = v.variant("type", [
-  v.object({ type: v.literal("phase"), phase: v.string() }),
+  v.object({ type: v.literal("phase"), phase: v.string(), at: v.number() }),
   v.object({ type: v.literal("started"), commit: v.nullable(v.string()), ref: v.nullable(v.string()) }),
   v.object({ type: v.literal("recorded"), before: Snapshot, patienceMs: v.number() }),
   v.object({ type: v.literal("rebooting"), reboot: Reboot }),
@@ -128,3 +128,15 @@ export type Lock = v.InferOutput<typeof Lock>;
 
 export const Lease = v.object({ id: v.string(), hold: Hold });
 export type Lease = v.InferOutput<typeof Lease>;
+
+export const Totals = v.object({
+  /** The sequence number of the last job in these totals. Being written with them, it makes each job count once. */
+  countedUpTo: v.number(),
+  /** By action, status and error, with spaces between. */
+  jobs: v.record(v.string(), v.number()),
+  phases: v.record(v.string(), v.object({ buckets: v.array(v.number()), sum: v.number(), count: v.number() })),
+  rollbacks: v.object({ succeeded: v.number(), failed: v.number() }),
+  lastSuccess: v.number(),
+  lastFailed: v.boolean(),
+});
+export type Totals = v.InferOutput<typeof Totals>;

@@ -17,6 +17,8 @@ import { type Member, planWaves, type Wave } from "./waves.ts";
 export interface Deploy extends DeployOptions {
   /** The commit that the revision stands for, where the caller knows it. */
   commit?: string | undefined;
+  /** Hosts refuse that commit if it would take them backwards. */
+  forwardOnly?: boolean;
   rolloutFor(tiers: (Tier | undefined)[]): RolloutSettings;
 }
 
@@ -49,6 +51,7 @@ export function previewDeploy(target: Target, deploy: Deploy): Preview {
   target.requireFeatures({
     ...(settings.staged ? { rollout: "a rollout" } : target.needsFilter && { rollout: "--exclude with a subject" }),
     ...(settings.reboot && { reboot: "--reboot" }),
+    ...(deploy.forwardOnly && { forward_only: "a webhook" }),
     ...(deploy.logs && { logs: "--verbose" }),
   });
   const members: Member[] = [];
@@ -67,7 +70,7 @@ export function previewDeploy(target: Target, deploy: Deploy): Preview {
 
 function broadcast(target: Target, deploy: Deploy, { settings }: Preview): Promise<Report> {
   if (target.needsFilter) return target.send(orderFor("activate", deploy, settings), { only: target.hostnames });
-  return target.send(deployOrder({ ...deploy, revision: deploy.commit ?? deploy.revision }));
+  return target.send(deploy.commit ? orderFor("activate", deploy, settings) : deployOrder(deploy));
 }
 
 async function rollOut(
@@ -97,7 +100,7 @@ async function rollOut(
 }
 
 /** One commit for the whole rollout. A prod host is asked where there is one, so that no test host chooses for prod. */
-async function pinCommit(target: Target, members: Member[], revision: string): Promise<string | undefined> {
+export async function pinCommit(target: Target, members: Member[], revision: string): Promise<string | undefined> {
   const only = [members.find(({ tier }) => tier === "prod") ?? members[0]].flatMap((member) => member?.hostname ?? []);
   const report = await target.send(queryOrder({ action: "resolve", revisions: [revision] }), {
     only,
@@ -130,10 +133,10 @@ function rulesOf(members: Member[], waves: Wave[], settings: RolloutSettings, { 
 
 function orderFor(
   step: Step,
-  { id, action, revision, commit, force, logs, noRollback }: Deploy,
+  { id, action, revision, commit, forwardOnly, force, logs, noRollback }: Deploy,
   settings: RolloutSettings,
 ): Order {
-  const pinned = { revision, commit, lease: id };
+  const pinned = { revision, commit, forward_only: forwardOnly, lease: id };
   const reboot = settings.reboot && { reboot: settings.reboot, reboot_timeout_ms: settings.rebootTimeoutMs };
   switch (step) {
     case "build":

@@ -1,0 +1,61 @@
+import { VERSION } from "@homelab-deploy/command-line";
+import { readState } from "../queries/status.ts";
+import type { Service } from "../service/service.ts";
+import type { Totals } from "../state/formats.ts";
+import { BUCKET_SECONDS } from "./totals.ts";
+
+type Sample = [labels: Record<string, string>, value: number | boolean, suffix?: string];
+
+/** Prometheus's text format. */
+export function renderMetrics(totals: Totals, service: Service): string {
+  const state = readState(service);
+  const { hostname, tier } = service.settings.address;
+  const jobs = Object.entries(totals.jobs).map(([key, count]): Sample => {
+    const [action = "", status = "", error = ""] = key.split(" ");
+    return [{ action, status, error }, count];
+  });
+  const phases = Object.entries(totals.phases).flatMap(([phase, { buckets, sum, count }]): Sample[] => [
+    ...BUCKET_SECONDS.map((bound, index): Sample => [{ phase, le: `${bound}` }, buckets[index] ?? 0, "_bucket"]),
+    [{ phase, le: "+Inf" }, count, "_bucket"],
+    [{ phase }, sum, "_sum"],
+    [{ phase }, count, "_count"],
+  ]);
+  const by = (label: string, counts: Iterable<[string, number]>): Sample[] =>
+    [...counts].map(([value, count]) => [{ [label]: value }, count]);
+  const gauge = (name: string, help: string, value: number | boolean): string =>
+    family(name, "gauge", help, [[{}, value]]);
+  return [
+    family("info", "gauge", "The listener's version and the running commit.", [
+      [{ hostname, tier, version: VERSION, commit: state.commit ?? "" }, 1],
+    ]),
+    family("deploys_total", "counter", "Jobs that have ended.", jobs),
+    family(
+      "refusals_total",
+      "counter",
+      "Requests that were refused without a job, since the listener started.",
+      by("error", service.responder.refusals),
+    ),
+    family(
+      "rollbacks_total",
+      "counter",
+      "Rollbacks after a failed deploy.",
+      by("result", Object.entries(totals.rollbacks)),
+    ),
+    family("phase_duration_seconds", "histogram", "How long the phases of jobs took.", phases),
+    gauge("job_running", "Whether a job is running.", state.job !== null),
+    gauge("last_success_timestamp_seconds", "When a deploy last completed, or 0.", totals.lastSuccess / 1000),
+    gauge("last_deploy_failed", "Whether the last deploy failed.", totals.lastFailed),
+    gauge("reboot_required", "Whether the next boot brings another kernel, initrd or modules.", state.reboot_required),
+    gauge("locked", "Whether an admin has locked this host.", Boolean(state.lock)),
+    gauge("nats_connected", "Whether the listener is connected to NATS.", service.responder.connected),
+  ].join("");
+}
+
+function family(shortName: string, type: string, help: string, samples: Sample[]): string {
+  const name = `homelab_deploy_${shortName}`;
+  const lines = samples.map(([labels, value, suffix = ""]) => {
+    const pairs = Object.entries(labels).map(([label, text]) => `${label}=${JSON.stringify(text)}`);
+    return `${name}${suffix}${pairs.length > 0 ? `{${pairs.join()}}` : ""} ${Number(value)}\n`;
+  });
+  return `# HELP ${name} ${help}\n# TYPE ${name} ${type}\n${lines.join("")}`;
+}

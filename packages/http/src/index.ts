@@ -1,0 +1,3 @@
+export * from "./body.ts";
+export * from "./secrets.ts";
+export * from "./server.ts";

@@ -1,0 +1,54 @@
+rule_files: [../../nix/prometheus/alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'homelab_deploy_last_deploy_failed{instance="ns1"}', values: 0 1x30 0 }
+    alert_rule_test:
+      - { alertname: DeployFailed, eval_time: 10m, exp_alerts: [] }
+      - alertname: DeployFailed
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { instance: ns1, severity: warning }
+            exp_annotations: { summary: "The last deploy to ns1 failed" }
+  - interval: 1m
+    input_series:
+      - { series: 'homelab_deploy_rollbacks_total{instance="ns1", result="failed"}', values: 0x5 1x100 }
+    alert_rule_test:
+      - { alertname: DeployRollbackFailed, eval_time: 90m, exp_alerts: [] }
+      - alertname: DeployRollbackFailed
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { instance: ns1, severity: critical, result: failed }
+            exp_annotations: { summary: "ns1 could not roll back" }
+  - interval: 1m
+    input_series:
+      - { series: 'homelab_deploy_nats_connected{instance="ns1"}', values: 1 0x20 1 }
+    alert_rule_test:
+      - { alertname: DeployListenerDisconnected, eval_time: 5m, exp_alerts: [] }
+      - alertname: DeployListenerDisconnected
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { instance: ns1, severity: warning }
+            exp_annotations: { summary: "ns1 cannot reach NATS, and misses deploys" }
+  - interval: 1m
+    input_series:
+      - { series: 'homelab_deploy_job_running{instance="ns1"}', values: 1x90 }
+    alert_rule_test:
+      - { alertname: DeployStuck, eval_time: 30m, exp_alerts: [] }
+      - alertname: DeployStuck
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: { instance: ns1, severity: warning }
+            exp_annotations: { summary: "ns1 has been busy with a job for an hour" }
+  - interval: 1m
+    input_series:
+      - { series: 'homelab_deploy_reboot_required{instance="ns1"}', values: 1x4400 }
+    alert_rule_test:
+      - { alertname: DeployRebootPending, eval_time: 2d, exp_alerts: [] }
+      - alertname: DeployRebootPending
+        eval_time: 73h
+        exp_alerts:
+          - exp_labels: { instance: ns1, severity: info }
+            exp_annotations: { summary: "ns1 has needed a reboot for three days" }
