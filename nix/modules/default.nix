@@ -1,3 +1,3 @@
 {
-  imports = [ ./listener.nix ];
+  imports = [ ./listener.nix ./mcp.nix ./schedules.nix ./webhook.nix ];
 }

@@ -61,6 +61,7 @@ in
     allowRefs = list "Patterns of branches and tags. With any, only commits that they reach are run.";
     allowedSigners = optional types.path "An SSH allowed-signers file. With one, only commits that it vouches for are run.";
     rateLimit = optional types.ints.positive "Job starts per minute; 60 unless set.";
+    metricsAddress = optional types.str "Serve Prometheus metrics at this HOST:PORT. A port alone is on loopback.";
     logFormat = optional (types.enum [ "logfmt" "json" ]) "The form of log lines; logfmt unless set.";
     logLevel = optional (types.enum [ "error" "warn" "info" "debug" ]) "The least level that is logged; info unless set.";
 

@@ -25,6 +25,29 @@ in rec {
     responsePrefix = optional types.str "What reply subjects start with. The default fits the discovery subject.";
   };
 
+  # What the units that run a client share. They get their key as a credential, so it has to be a file.
+  client = { package, packageName, listener }: removeAttrs connection [ "nkeyCommand" ] // {
+    package = mkOption {
+      type = types.package;
+      default = package;
+      defaultText = lib.literalExpression "homelab-deploy.packages.\${system}.${packageName}";
+      description = "The package with ${packageName}.";
+    };
+    natsUrl = mkOption {
+      type = types.str;
+      default = listener.natsUrl;
+      defaultText = lib.literalExpression "config.services.homelab-deploy.listener.natsUrl";
+      description = "A NATS server, or a comma list.";
+    };
+    deploySubjects = list "The listeners' subject templates, where they are not the usual ones.";
+    inventoryFile = optional types.path "A JSON file of the hosts to expect.";
+    after = list "Units to start first, such as the one that fetches the secrets.";
+  };
+
+  secretsAssertions = prefix: cfg: names:
+    map (staysOutOfStore prefix cfg) ([ "nkeyFile" "tlsKey" ] ++ names)
+    ++ [{ assertion = cfg.nkeyFile != null; message = "${prefix}.nkeyFile is not set."; }];
+
   # Every user of a machine can read its Nix store, and a path literal is copied there.
   staysOutOfStore = prefix: cfg: name:
     let value = cfg.${name};

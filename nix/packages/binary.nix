@@ -31,6 +31,10 @@ stdenvNoCC.mkDerivation {
   installPhase = ''
     runHook preInstall
     install -D -m 755 dist/${pname} $out/bin/${pname}
+    mkdir -p $out/share/bash-completion/completions $out/share/zsh/site-functions $out/share/fish/vendor_completions.d
+    dist/${pname} --completions bash > $out/share/bash-completion/completions/${pname}
+    dist/${pname} --completions zsh > $out/share/zsh/site-functions/_${pname}
+    dist/${pname} --completions fish > $out/share/fish/vendor_completions.d/${pname}.fish
     runHook postInstall
   '';
 

@@ -20,6 +20,19 @@ rec {
     else if builtins.isInt value then [ "--${flag}=${toString value}" ]
     else [ "--${flag}=${value}" ];
 
+  # For free-form options, such as { batch = 2; one-per-role = true; }, where false is a value too.
+  freeArguments = options:
+    builtins.concatMap (flag: if options.${flag} == false then [ "--${flag}=false" ] else argument flag options.${flag})
+      (builtins.attrNames options);
+
+  daemon = {
+    wantedBy = [ "multi-user.target" ];
+    startLimitIntervalSec = 0;
+    # One restart after the activation, instead of a silence for as long as it takes.
+    stopIfChanged = false;
+    serviceConfig = { Type = "exec"; Restart = "always"; RestartSec = 10; };
+  };
+
   connectionFlags = {
     natsUrl = "nats-url";
     nkeyFile = "nkey-file";

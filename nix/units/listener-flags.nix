@@ -25,6 +25,7 @@
   allowRefs = "allow-ref";
   allowedSigners = "allowed-signers";
   rateLimit = "rate-limit";
+  metricsAddress = "metrics-address";
   logFormat = "log-format";
   logLevel = "log-level";
 }

@@ -10,15 +10,11 @@ let
   options = cfg // { trustedKeys = named (cfg.trustedKeys or { }); };
   defaults = { HOME = "/root"; XDG_CACHE_HOME = "/var/cache/homelab-deploy"; };
 in
-{
+common.daemon // {
   description = "homelab-deploy listener";
-  wantedBy = [ "multi-user.target" ];
   inherit after;
   # Not `requires`: the listener waits for a key by itself, and must not go down with the unit that fetches it.
   wants = after;
-  startLimitIntervalSec = 0;
-  # One restart after the activation, instead of a silence for as long as it takes.
-  stopIfChanged = false;
 
   # Jobs run with this PATH and environment too.
   path = tools;
@@ -26,12 +22,9 @@ in
     (hostEnvironment // defaults // cfg.environment or { });
 
   # ProtectProc and ProcSubset are missing because the listener watches its jobs in /proc.
-  serviceConfig = common.hardening // {
-    Type = "exec";
+  serviceConfig = common.hardening // common.daemon.serviceConfig // {
     ExecStart = common.commandLine
       ([ "${cfg.package}/bin/hd-listener" ] ++ common.arguments (import ./listener-flags.nix) options);
-    Restart = "always";
-    RestartSec = 10;
     EnvironmentFile = if environmentFile == null then [ ] else [ (common.literal environmentFile) ];
     StateDirectory = "homelab-deploy";
     StateDirectoryMode = "0700";

@@ -1,6 +1,7 @@
 import { expect, test } from "bun:test";
 import { copyFileSync, existsSync, mkdirSync, readdirSync } from "node:fs";
 import { Lab } from "../lab/lab.ts";
+import { NO_NPM } from "../lab/npm-tool.ts";
 import { binary, Process, REPOSITORY, run } from "../lab/processes.ts";
 import { Sandbox } from "../lab/sandbox.ts";
 import { describeUnless } from "../lab/skip.ts";
@@ -40,9 +41,7 @@ test("copied binaries run with no environment, and ignore a .env and a bunfig.to
   ).toContain("1 completed");
 });
 
-const reason = (process.env.IN_NIX_SHELL && "it downloads packages") || (!Bun.which("npm") && "npm is not installed");
-
-describeUnless(reason, "npm installs the three commands", () => {
+describeUnless(NO_NPM, "npm installs the three commands", () => {
   test.each(["a packed tarball", "a git URL"])(
     "from %s",
     async (kind) => {

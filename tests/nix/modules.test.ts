@@ -99,6 +99,35 @@ describeUnless(
       expect(failed).toEqual(message ? [expect.stringContaining(message)] : []);
     });
 
+    test("the webhook, MCP and schedule units get their secrets as credentials, and are off by default", async () => {
+      const services = `{ services.homelab-deploy = {
+      webhook = { enable = true; nkeyFile = "/run/a"; secretFile = "/run/s"; hooks = [ { repository = "a/b"; branch = "main"; target = "x"; } ]; };
+      mcp = { enable = true; nkeyFile = "/run/m"; httpAddress = lib.mkDefault "[::1]:80"; };
+      schedules.nightly = { nkeyFile = "/run/a"; calendar = "daily"; target = "deploy.test.all"; options = { batch = "25%"; one-per-role = false; }; };
+    }; }`;
+      const config = (more) =>
+        `(system [ ${listener('tier = "test";')} ${services} { services.homelab-deploy.mcp = { ${more} }; } ]).config`;
+      const { services: units, timers } = await evaluate(`${config("")}.systemd`);
+      expect(units["homelab-deploy-webhook"].serviceConfig).toMatchObject({
+        DynamicUser: true,
+        LoadCredential: ["nkey-file:/run/a", "secret-file:/run/s"],
+      });
+      expect(units["homelab-deploy-mcp"].serviceConfig.ExecStart).not.toContain("admin");
+      expect(units["homelab-deploy-schedule-nightly"].serviceConfig.ExecStart).toContain(
+        '"deploy" "deploy.test.all" "--batch=25%%" "--one-per-role=false"',
+      );
+      expect(timers["homelab-deploy-schedule-nightly"].timerConfig.OnCalendar).toBe("daily");
+      const failures = (more) =>
+        evaluate(`builtins.length (builtins.filter (a: !a.assertion) ${config(more)}.assertions)`);
+      expect(
+        await Promise.all(
+          ["", 'httpAddress = "0.0.0.0:80";', 'adminNkeyFile = "/run/a";', `tokenFile = ${REPOSITORY}/LICENSE;`].map(
+            failures,
+          ),
+        ),
+      ).toEqual([0, 1, 1, 1]);
+    });
+
     test("the flake has its packages and apps, and an overlay", async () => {
       const linux = ["default", "hd-deploy", "hd-listener", "hd-mcp", "homelab-deploy"];
       expect(await evaluate("lib.mapAttrs (_: builtins.attrNames) flake.packages")).toMatchObject({

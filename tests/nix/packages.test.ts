@@ -2,6 +2,7 @@ import { expect, test } from "bun:test";
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { toNix } from "../lab/nix.ts";
+import { installTool } from "../lab/npm-tool.ts";
 import { Process, REPOSITORY, run } from "../lab/processes.ts";
 import { Sandbox } from "../lab/sandbox.ts";
 import { describeUnless } from "../lab/skip.ts";
@@ -10,9 +11,8 @@ const reason = process.env.IN_NIX_SHELL && "it downloads packages, and `nix flak
 const BINARIES = ["hd-deploy", "hd-listener", "hd-mcp"];
 
 async function oldestBun() {
-  const prefix = join(REPOSITORY, ".tools/oldest");
-  await run(["npm", "install", "--prefix", prefix, "--no-save", "--no-package-lock", "--ignore-scripts", "bun@1.4.2"]);
-  const found = [...new Bun.Glob("node_modules/@oven/bun-*/bin/bun").scanSync({ cwd: prefix, absolute: true })];
+  const cwd = await installTool("oldest", "bun@1.4.2");
+  const found = [...new Bun.Glob("@oven/bun-*/bin/bun").scanSync({ cwd, absolute: true })];
   return found.find((path) => !path.includes("musl"));
 }
 
@@ -41,6 +41,9 @@ describeUnless(reason, "the derivations, built by real Nix without nixpkgs", () 
         for (const binary of BINARIES) {
           const out = (await build(`(import ./nix/packages (${pkgs})).${binary}`)).stdout.trim();
           expect(readdirSync(join(out, "bin"))).toEqual([binary]);
+          expect(await Bun.file(join(out, `share/zsh/site-functions/_${binary}`)).text()).toStartWith(
+            `#compdef ${binary}`,
+          );
           expect(await run(["nix-store", "--query", "--requisites", out], options)).toBe(out);
         }
 

@@ -12,6 +12,7 @@ let
       stdenv = pkgs.stdenvNoCC;
       stdenvNoCC = { hostPlatform = lib.systems.elaborate system; mkDerivation = attrs: attrs // package (attrs.pname or attrs.name); };
       symlinkJoin = attrs: attrs // package attrs.name;
+      formats.toml = _: { type = types.anything; generate = name: value: builtins.toFile name (builtins.toJSON value); };
       callPackage = lib.callPackageWith pkgs;
     });
 

@@ -12,6 +12,7 @@ export function renderService(service) {
     environment = {},
     serviceConfig,
     stopIfChanged,
+    restartIfChanged,
     ...rest
   } = service;
   if (Object.keys(rest).length > 0) throw new Error(`The stand-in for NixOS does not know ${Object.keys(rest)}`);
@@ -23,7 +24,12 @@ export function renderService(service) {
     "[Unit]",
     ...section({ Description: description, After: after, Wants: wants, StartLimitIntervalSec: startLimitIntervalSec }),
     "[Service]",
-    ...section({ Environment, "X-StopIfChanged": stopIfChanged, ...serviceConfig }),
+    ...section({
+      Environment,
+      "X-StopIfChanged": stopIfChanged,
+      "X-RestartIfChanged": restartIfChanged,
+      ...serviceConfig,
+    }),
     "[Install]",
     ...section({ WantedBy: wantedBy }),
     "",

@@ -1,4 +1,5 @@
 import {
+  AnyText,
   answerHelp,
   type Config,
   defaultConfigFile,
@@ -7,6 +8,7 @@ import {
   type Flags,
   firstPositional,
   loadConfig,
+  optional,
   parseConfig,
   print,
   refuseMisspeltVariables,
@@ -24,7 +26,11 @@ import { printJson } from "./render/json.ts";
 import { readAliases } from "./targets.ts";
 
 const allFlags: Flags = Object.assign({}, ...Object.values(commands).map((command) => command.flags));
-const helpFlags: Flags = { help: toggle("", { short: "h" }), version: toggle("") };
+const helpFlags: Flags = {
+  help: toggle("", { short: "h" }),
+  version: toggle(""),
+  completions: optional(AnyText, { hint: "SHELL", about: "" }),
+};
 
 const usage: Usage = {
   name: "hd-deploy",
@@ -32,6 +38,7 @@ const usage: Usage = {
   synopsis: "COMMAND|SUBJECT|ALIAS [OPTIONS]",
   flags: {},
   commands,
+  shortForm: deploy.flags,
   examples: ["hd-deploy hosts", "hd-deploy deploy.test.all --branch some/branch", "hd-deploy deploy ns1 --action boot"],
 };
 
@@ -56,6 +63,7 @@ async function runCommand(args: string[], env: Environment, signal: AbortSignal)
     if (args.length === 0) print(`${await renderHelp(usage)}\n`, process.stderr);
     throw new UsageProblem("No command or target is named.", "hd-deploy --help lists the commands.");
   }
+  if (word === "completions") return runCommand(["--completions", ...args.slice(at + 1, at + 2)], env, signal);
   if (word === "help") return runCommand([...args.toSpliced(at, 1), "--help"], env, signal);
 
   const named = Object.hasOwn(commands, word) ? commands[word] : undefined;

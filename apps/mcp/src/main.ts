@@ -1,17 +1,24 @@
 import { once } from "node:events";
 import { answerHelp, EXIT, runProgram, stopSignal } from "@homelab-deploy/command-line";
 import { StdioServerTransport } from "@modelcontextprotocol/sdk/server/stdio.js";
+import { serveMcp } from "./http/serve.ts";
 import { createServer } from "./server.ts";
-import { readSettings, usage } from "./settings.ts";
+import { readSettings, type Settings, usage } from "./settings.ts";
 
 await runProgram(async (args) => {
   if (await answerHelp(args, usage)) return EXIT.ok;
   const settings = readSettings(args, process.env);
-  const stop = stopSignal();
-  const { server, idle } = createServer(settings);
-  await server.connect(new StdioServerTransport());
-  settings.log.info("serving", { transport: "stdio", admin: settings.admin !== undefined });
-  // A client that has closed stdin may still be reading the answers to its last calls.
-  await Promise.race([once(process.stdin, "end").then(idle), once(stop, "abort")]);
+  const stopped = once(stopSignal(), "abort");
+  const url = settings.http && `${serveMcp(settings, settings.http).url}/mcp`;
+  settings.log.info("serving", { url: url ?? "stdio", admin: settings.admin !== undefined });
+  await (url ? stopped : Promise.race([serveStdio(settings), stopped]));
   return EXIT.ok;
 });
+
+async function serveStdio(settings: Settings): Promise<void> {
+  const { server, idle } = createServer(settings);
+  const ended = once(process.stdin, "end");
+  await server.connect(new StdioServerTransport());
+  // A client that has closed stdin may still be reading the answers to its last calls.
+  await ended.then(idle);
+}

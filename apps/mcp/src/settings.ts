@@ -20,6 +20,7 @@ import {
 } from "@homelab-deploy/command-line";
 import { choice, type FleetSettings, Revision, UsageProblem } from "@homelab-deploy/protocol";
 import { Deploys } from "./deploys.ts";
+import { type HttpSettings, httpFlags, httpSettings } from "./http/settings.ts";
 
 export interface Settings {
   /** With the key that may reach the test tier. */
@@ -31,6 +32,8 @@ export interface Settings {
   /** For the rollout settings of each tier. */
   config: Config;
   deploys: Deploys;
+  /** Absent for stdio. */
+  http: HttpSettings | undefined;
   log: Log;
 }
 
@@ -57,7 +60,11 @@ export const flags = {
   branch: withDefault(Revision, "master", { hint: "REVISION", about: "What a call without a branch deploys" }),
   // Many MCP clients give a call up after a minute.
   wait: withDefault(Duration, "50s", { hint: "DURATION", about: "How long a call waits before it returns a job id" }),
-  transport: withDefault(choice(["stdio"]), "stdio", { hint: "stdio", about: "How the assistant connects" }),
+  transport: withDefault(choice(["stdio", "http"]), "stdio", {
+    hint: "stdio|http",
+    about: "How the assistant connects",
+  }),
+  ...httpFlags,
   ...logFlags,
 };
 
@@ -77,6 +84,9 @@ export function readSettings(args: string[], env: Environment): Settings {
   refuseArguments(scanned);
   const config = loadConfig(scanned, env);
   const values = readFlags(flags, scanned, env, config);
+  const httpOnly = Object.keys(httpFlags).find((name) => scanned.given.has(name));
+  if (httpOnly && values.transport !== "http")
+    throw new UsageProblem(`--${httpOnly} is for HTTP.`, "Add --transport http.");
   const fleet = fleetSettings("hd-mcp", values, config, env);
   const [adminFile, adminCommand] = [values["admin-nkey-file"], values["admin-nkey-command"]];
   const adminKey = values["enable-admin"] ? keySource(adminFile, adminCommand) : undefined;
@@ -91,6 +101,7 @@ export function readSettings(args: string[], env: Environment): Settings {
     waitMs: values.wait,
     config,
     deploys: new Deploys(),
+    http: values.transport === "http" ? httpSettings(values, adminKey !== undefined) : undefined,
     log: createLog(values["log-format"], values["log-level"]),
   };
 }

@@ -13,6 +13,7 @@ import { lock } from "./lock.ts";
 import { logs } from "./logs.ts";
 import { plan } from "./plan.ts";
 import { rollback } from "./rollback.ts";
+import { serve } from "./serve.ts";
 import { status } from "./status.ts";
 import { unlock } from "./unlock.ts";
 
@@ -33,4 +34,5 @@ export const commands: Record<string, Command> = {
   init,
   keygen,
   doctor,
+  serve,
 };

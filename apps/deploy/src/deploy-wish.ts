@@ -1,0 +1,43 @@
+import { chooseRollout, repeated, rolloutFlags, toggle, type Values, withDefault } from "@homelab-deploy/command-line";
+import type { Deploy, Selection } from "@homelab-deploy/fleet";
+import { DeployAction } from "@homelab-deploy/protocol";
+import * as v from "valibot";
+import type { Context } from "./command.ts";
+import { Glob, readAliases } from "./targets.ts";
+import { branchFlag } from "./with-target.ts";
+
+const Excluded = v.pipe(
+  v.string(),
+  v.transform((text) => (text.includes("{") ? [text] : text.split(","))),
+  v.array(Glob),
+);
+
+/** What describes a deploy, on the command line and in a webhook's entry alike. */
+export const deployFlags = {
+  ...branchFlag,
+  action: withDefault(DeployAction, "switch", { hint: "ACTION", about: "switch, boot, test or dry-activate" }),
+  force: toggle("Run nixos-rebuild even where nothing would change"),
+  "no-rollback": toggle("Leave a failed system in place"),
+  exclude: repeated(Excluded, { hint: "HOST", about: "A hostname or glob to leave out" }),
+  ...rolloutFlags,
+};
+
+export interface Wish {
+  deploy: Omit<Deploy, "id">;
+  reach: Pick<Selection, "exclude" | "thorough">;
+}
+
+export function readWish(values: Values<typeof deployFlags>, context: Context): Wish {
+  const aliases = readAliases(context.config, context.env);
+  const rollout = chooseRollout(
+    context,
+    context.env,
+    context.config,
+    context.positionals.flatMap((word) => aliases.get(word) ?? []),
+  );
+  const { action, branch: revision, force } = values;
+  return {
+    deploy: { action, revision, force, logs: false, noRollback: values["no-rollback"], rolloutFor: rollout.forTiers },
+    reach: { exclude: values.exclude.flat(), thorough: rollout.mayBeStaged },
+  };
+}
