@@ -168,7 +168,10 @@ test("an assistant can plan, poll a long deploy, read its log, cancel and roll b
   const call = (name, input) => client.callTool({ name, arguments: input });
   const [slow, stuck] = [lab.gate(), lab.gate()];
   await lab.repo.commit({ note: "new", packages: ["htop-3.3"], activate: `seq 5000; ${slow.script}` });
-  expect(textOf(await call("plan", { all: true }))).toContain("> packages: htop: ∅ → 3.3");
+  const planned = await call("plan", { all: true });
+  for (const result of [planned, await call("deploy_status", { job_id: planned.structuredContent.job_id })]) {
+    expect(textOf(result)).toContain("> packages: htop: ∅ → 3.3");
+  }
 
   const started = await call("deploy", { hostname: "web1", wait_seconds: 0 });
   expect(started).toMatchObject({ isError: false, structuredContent: { ok: false, running: ["web1"] } });

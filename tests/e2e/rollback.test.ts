@@ -95,6 +95,23 @@ describe("a failed health check", () => {
     expect((await lab.cli(["status"])).stdout).toContain("last switch failed");
   });
 
+  test("takes the boot default from a system that an earlier boot had put there", async () => {
+    await using lab = await startChecked();
+    await lab.repo.commit({ note: "bad" });
+    await lab.deploy("web1", "--action", "boot");
+    expect((await lab.deploy("web1")).rolled_back).toBe(true);
+    expect(lab.hosts.web1.notes).toEqual(all("first"));
+  });
+
+  test("does not wipe out an earlier failure by rolling back to it", async () => {
+    await using lab = await startChecked();
+    const flawed = await lab.repo.commit({ activate: "exit 4" });
+    await lab.deploy("web1", "--no-rollback");
+    await lab.repo.commit({ note: "bad" });
+    expect((await lab.deploy("web1")).rolled_back).toBe(true);
+    expect((await lab.deploy("web1", "--branch", flawed)).status).toBe("failed");
+  });
+
   test("fails a deploy that changes nothing, too", async () => {
     await using lab = await Lab.start({ web1: { stopped: true } });
     await lab.hosts.web1.start({ "health-command": `test ! -e ${lab.path("sick")}`, "health-timeout": "1" });

@@ -1,6 +1,7 @@
 import { describe, expect, test } from "bun:test";
 import { existsSync, readFileSync, rmSync } from "node:fs";
 import { Lab } from "../lab/lab.ts";
+import { kill } from "../lab/processes.ts";
 import { inTerminal } from "../lab/terminal.ts";
 import { until } from "../lab/wait.ts";
 
@@ -62,6 +63,9 @@ test("failures stop the waves, as many as allowed, and --rollback-all returns th
     generation: 1,
   });
   expect(running(lab)).toEqual(["first", "first", "first"]);
+  expect((await lab.cli(["history", "a", "--job", undone.json.id, "--json"])).json.hosts[0].jobs).toMatchObject([
+    { status: "failed", rolled_back: true },
+  ]);
   expect(outcome(await rollOut(lab, "--canary", "b", "--max-failures", "5"))).toEqual([
     1,
     ["b build_failed"],
@@ -86,6 +90,53 @@ test("a canary that falls ill while it soaks is rolled back, and nobody follows 
   const done = await rollOut(lab, "--canary", "1", "--soak", "200ms");
   expect(outcome(done)).toEqual([1, ["a health_check_failed"], ["b"]]);
   expect([done.json.hosts[0].rolled_back, running(lab)]).toEqual([true, ["first", "first"]]);
+});
+
+test("a client that slept through its lease neither trusts its canary nor undoes a later deploy", async () => {
+  await using lab = await Lab.start({ a: {}, b: {} });
+  const sleepThrough = async (...later) => {
+    await lab.repo.commit();
+    const client = lab.spawn(["deploy.test.all", "--canary", "a", "--soak", "1s", "--lease-time", "1s"]);
+    await client.prints("== Soaking");
+    kill(client.pid, "SIGSTOP");
+    await lab.repo.commit({ note: `later on ${later}` });
+    await until(async () => (await lab.cli(later)).code === 0);
+    kill(client.pid, "SIGCONT");
+    return client.exited;
+  };
+  expect((await sleepThrough("deploy.test.a")).stdout).toMatch(/✖ a +not_activated[\s\S]*- b +skipped/);
+  expect((await sleepThrough("deploy.test.b")).stdout).toMatch(/✖ b +reserved/);
+  expect(running(lab)[1]).toBe("later on deploy.test.b");
+});
+
+test("a host that is left broken spares the rest of its role, and --rollback-all returns it", async () => {
+  await using lab = await Lab.start({ a: { role: "dns" }, b: { role: "dns" } });
+  await lab.repo.commit({ note: "bad", activate: "exit 2" });
+  expect(outcome(await rollOut(lab, "--one-per-role", "--no-rollback", "--rollback-all"))).toEqual([
+    1,
+    ["a build_failed"],
+    ["b"],
+  ]);
+  expect(running(lab)).toEqual(["first", "first"]);
+  expect(outcome(await rollOut(lab, "--one-per-role", "--no-rollback", "--max-failures", "1"))).toEqual([
+    1,
+    ["a build_failed"],
+    ["b"],
+  ]);
+  expect(running(lab)).toEqual(["bad", "first"]);
+});
+
+test("a soak that is cancelled is no success", async () => {
+  await using lab = await Lab.start({ a: {} });
+  const client = await lab.mcp();
+  const call = async (name, input) => (await client.callTool({ name, arguments: input })).structuredContent;
+  const { job_id } = await call("deploy", { all: true, canary: 1, soak: "10m", wait_seconds: 0 });
+  await lab.hosts.a.logs("finished", 2);
+  expect((await call("deploy_status", { job_id, hostname: "a" })).ok).toBe(false);
+  await call("cancel", { all: true, job_id });
+  expect(await until(async () => (await call("deploy_status", { job_id })).error)).toContain(
+    "before its canaries had passed",
+  );
 });
 
 test("one commit serves the whole rollout, a second admin is told who holds it, and the view shows the waves", async () => {

@@ -78,7 +78,7 @@ export class Target {
       );
       if (old.length === 0) continue;
       throw new UsageProblem(
-        `The listener on ${old.join(", ")} is too old for ${option}. Nothing was started.`,
+        `The listener on ${old.join(", ")} ${feature === "reboot" ? "does not offer" : "is too old for"} ${option}. Nothing was started.`,
         feature === "reboot"
           ? "Upgrade it. Under --system-root it also needs a --reboot-command."
           : "Upgrade it, or do without.",

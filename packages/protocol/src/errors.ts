@@ -27,6 +27,7 @@ export const ERROR_CODES = [
   "reserved",
   "reboot_failed",
   "superseded",
+  "rollout_stopped",
   "internal_error",
 ] as const;
 export type ErrorCode = (typeof ERROR_CODES)[number];

@@ -115,6 +115,7 @@ export const Query = v.variant("action", [
     reason: Reason,
     holder: v.nullish(Reason),
     for_ms: Whole,
+    renew: Toggle,
     ...addressing,
   }),
   v.object({ action: v.literal("release"), lease: JobId, ...addressing }),

@@ -6,7 +6,11 @@ const MAX_LISTED_MESSAGE = 1000;
 
 /** The newest first. */
 export function history({ job, limit }: RequestOf<"history">, { jobs }: Service): Partial<Reply> {
-  if (job) return { jobs: [jobs.watchOf(jobs.store.require(job)).summary()] };
+  if (job) {
+    const watch = jobs.watchOf(jobs.store.require(job));
+    const { plan, warnings } = watch.result()?.reply ?? {};
+    return { jobs: [watch.summary()], plan, warnings };
+  }
   const summaries = jobs.store
     .list()
     .slice(0, limit ?? MAX_JOBS_KEPT)

@@ -34,13 +34,16 @@ export function unlock({ holds }: Service): Partial<Reply> {
 
 /** Takes a lease, or renews it. */
 export function lease(
-  { lease: id, reason, holder, for_ms }: RequestOf<"lease">,
+  { lease: id, reason, holder, for_ms, renew }: RequestOf<"lease">,
   requester: Requester,
   { holds }: Service,
 ): Partial<Reply> {
-  holds.requireUnreserved(id);
-  const held = holds.lease();
-  if (!held) holds.requireUnlocked();
+  if (renew) holds.requireHeld(id);
+  else {
+    holds.requireUnreserved(id);
+    holds.requireUnlocked();
+  }
+  const held = renew ? holds.leaseFile.read() : holds.lease();
   const hold = {
     by: nameOf(requester, holder),
     reason: cleanLine(reason),

@@ -14,6 +14,8 @@ import type { Admission, Job } from "../state/job-store.ts";
 import type { Jobs } from "./jobs.ts";
 import type { Service } from "./service.ts";
 
+/** So that someone's look at a canary does not fail the rollout's own. */
+const MAX_PROBES_AT_ONCE = 4;
 const UUID = /[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}/i;
 
 /** Starts a job for a request, unless it has one already or the host is busy. */
@@ -29,15 +31,17 @@ export function admit(admission: Admission, service: Service): void {
     return;
   }
 
+  const lease = "lease" in request ? request.lease : undefined;
   // A rollback is the way out of trouble, so nothing holds it back.
   if (action !== "rollback" && action !== "health") {
     if (action === "switch" || action === "boot" || action === "test") service.holds.requireUnlocked();
-    service.holds.requireUnreserved("lease" in request ? request.lease : undefined);
+    if (lease) service.holds.requireHeld(lease);
+    else service.holds.requireUnreserved(undefined);
   }
   if (request.action === "activate" && request.reboot && (!settings.job.rebootCommand || !setsProfile(request.mode))) {
     throw new Fault("invalid_request", "A reboot needs switch or boot, and under --system-root a --reboot-command.");
   }
-  const running = jobs.running();
+  const [running] = jobs.allRunning().slice(action === "health" ? MAX_PROBES_AT_ONCE - 1 : 0);
   if (running) {
     const { request: other, requester: owner, created, id } = running.record;
     const what = `Job ${id} (${describeRequest(other)}, by ${describeRequester(owner)}) has been running for ${formatDuration(Date.now() - created)}.`;
@@ -46,6 +50,7 @@ export function admit(admission: Admission, service: Service): void {
   const wait = service.starts[action === "rollback" || action === "health" ? action : "deploy"].take();
   if (wait > 0) throw new RateFault(`This host starts at most ${settings.jobStartsPerMinute} jobs a minute.`, wait);
 
+  if (!lease && action !== "health" && !service.holds.lease()) service.holds.leaseFile.remove();
   const { id } = jobs.start(admission).record;
   settings.log.info("accepted", {
     id,
@@ -65,7 +70,9 @@ export function admit(admission: Admission, service: Service): void {
 
 /** Whether the job that runs now is this request's. */
 export function isRunning(request: JobRequest, service: Service): boolean {
-  return jobsFor(request, service).running()?.record.request.reply_to === request.reply_to;
+  return jobsFor(request, service)
+    .allRunning()
+    .some(({ record }) => record.request.reply_to === request.reply_to);
 }
 
 function jobsFor({ action }: JobRequest, { jobs, probes }: Service): Jobs {

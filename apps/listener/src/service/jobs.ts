@@ -31,7 +31,11 @@ export class Jobs {
 
   /** The lock is "a job is alive", so it cannot go stale. */
   running(): Job | undefined {
-    return [...this.relays.values()].find(({ watch }) => watch.isBusy())?.watch.job;
+    return this.allRunning()[0];
+  }
+
+  allRunning(): Job[] {
+    return [...this.relays.values()].filter(({ watch }) => watch.isBusy()).map(({ watch }) => watch.job);
   }
 
   start(admission: Admission): Job {

@@ -37,6 +37,17 @@ export class Holds {
     );
   }
 
+  /** A lease that has lapsed is still good until someone else comes, so that a reboot or a slow link does not cost it. */
+  requireHeld(own: string): void {
+    this.requireUnreserved(own);
+    if (this.leaseFile.read()?.id === own) return;
+    throw new Fault(
+      "reserved",
+      "This rollout's lease ran out, and someone else has used the host since.",
+      "Look at hd-deploy status, then start it again.",
+    );
+  }
+
   /** `own` is the lease that the request brings. */
   requireUnreserved(own: string | null | undefined): void {
     const lease = this.lease();

@@ -66,11 +66,11 @@ export class Memory {
   }
 
   /** `earlier` is the memory from before the change. A change that came to nothing leaves the way back as it was. */
-  endChange(action: DeployAction, settled: boolean, now: Snapshot, earlier: HostMemory): void {
+  endChange(action: DeployAction, ending: "succeeded" | "undone" | "failed", now: Snapshot, earlier: HostMemory): void {
     this.update(({ unsettled, previous }) => {
       const unmoved = previous?.running === now.running && previous.profile === now.profile;
       return {
-        unsettled: withParts(unsettled, action, !settled),
+        unsettled: ending === "undone" ? earlier.unsettled : withParts(unsettled, action, ending === "failed"),
         previous: unmoved ? earlier.previous : previous,
         left: leftAs(now, earlier.left, previous?.running !== now.running),
       };

@@ -14,12 +14,12 @@ export function cancelTools(settings: Settings): Tool[] {
     annotations: { ...CHANGES, idempotentHint: true },
     parameters: { ...targetParameters, job_id: jobId },
     async run(input, call) {
-      // The job on each host may be the rollout's build, which has an id of its own.
       const rollout = settings.deploys.find(input.job_id, call.tier);
-      const job = rollout?.isStaged && !rollout.isOver ? undefined : input.job_id;
       const selection = selectionOf(input);
       if (rollout?.isStaged) rollout.stop.abort();
-      return reportResult(await call.reach(selection, (target) => target.send(queryOrder({ action: "cancel", job }))));
+      return reportResult(
+        await call.reach(selection, (target) => target.send(queryOrder({ action: "cancel", job: input.job_id }))),
+      );
     },
   });
 }

@@ -12,6 +12,7 @@ import { cleanLine, formatDuration, type JobSummary, Problem, shortCommit, succe
 import type { CallToolResult } from "@modelcontextprotocol/sdk/types.js";
 import * as v from "valibot";
 import { hostname, jobId } from "../parameters.ts";
+import { summarisePlans } from "../plan-text.ts";
 import { answerResult, quoteHost, reportResult } from "../results.ts";
 import type { Settings } from "../settings.ts";
 import { defineTieredTool, READS } from "../tiered-tool.ts";
@@ -28,31 +29,48 @@ export function deployStatusTools(settings: Settings): Tool[] {
     annotations: READS,
     parameters: { hostname: v.optional(hostname), job_id: jobId },
     async run({ hostname, job_id }, call) {
-      const followed = hostname === undefined ? settings.deploys.find(job_id, call.tier) : undefined;
-      if (followed) return reportResult(await followed.report(0), followed.isOver ? [] : followed.phases());
+      const followed = settings.deploys.find(job_id, call.tier);
+      const report = await followed?.report(0);
+      // Only the hosts know how a job ended that was overdue or out of reach.
+      const stale =
+        followed?.isOver &&
+        (report?.missing.some(({ offline }) => !offline) || report?.hosts.some(({ error }) => error === "timeout"));
+      if (followed && report && !stale) return reportResult(report, followed.isOver ? [] : followed.phases());
       const selection = { ...NO_SELECTION, patterns: hostname === undefined ? [] : [hostname], reading: true };
       return call.reach(selection, (target) =>
-        job_id ? jobStatus(job_id, target) : hostStatus(hostname ? JOBS_FOR_ONE_HOST : 1, target),
+        job_id
+          ? jobStatus(job_id, target, report?.skipped ?? [])
+          : hostStatus(hostname ? JOBS_FOR_ONE_HOST : 1, target),
       );
     },
   });
 }
 
-async function jobStatus(id: string, target: Target): Promise<CallToolResult> {
+async function jobStatus(id: string, target: Target, skipped: string[]): Promise<CallToolResult> {
   const { hosts, missing, problem } = await target.send(queryOrder({ action: "history", job: id }));
-  const jobs = hosts.flatMap(({ hostname, jobs: [job] = [] }) => (job ? { hostname, job } : []));
+  const jobs = hosts.flatMap(({ hostname, jobs: [job] = [], plan, warnings }) =>
+    job ? { hostname, job, plan, warnings } : [],
+  );
   if (jobs.length === 0 && missing.length === 0)
     throw problem ?? new Problem(`No host of this tier knows the job ${id}.`);
   const running = jobs.filter(({ job }) => job.status === "running");
-  const ended = jobs.filter((each) => !running.includes(each)).map(({ hostname, job }) => jobAsResponse(hostname, job));
+  const ended = jobs
+    .filter((each) => !running.includes(each))
+    .map(({ hostname, job, plan, warnings }) => ({ ...jobAsResponse(hostname, job), plan, warnings }));
+  const { details, plans } = summarisePlans(ended);
   // A host that was busy refused the request without making a job of it.
   const others = hosts.filter((host) => !host.jobs).map((host) => host.hostname);
-  return reportResult(reportOf(ended, { id, missing, problem, running: running.map(({ hostname }) => hostname) }), [
-    ...running.map(
-      ({ hostname, job }) => `${hostname} is in its ${job.phase} phase, after ${formatDuration(job.duration_ms)}.`,
-    ),
-    ...(others.length > 0 ? [`This job did not run on ${others.join(", ")}.`] : []),
-  ]);
+  return reportResult(
+    reportOf(ended, { id, missing, skipped, problem, running: running.map(({ hostname }) => hostname) }),
+    [
+      ...running.map(
+        ({ hostname, job }) => `${hostname} is in its ${job.phase} phase, after ${formatDuration(job.duration_ms)}.`,
+      ),
+      ...(others.length > 0 ? [`This job did not run on ${others.join(", ")}.`] : []),
+      ...details,
+    ],
+    plans.length > 0 ? { plans } : {},
+  );
 }
 
 async function hostStatus(limit: number, target: Target): Promise<CallToolResult> {

@@ -136,7 +136,7 @@ function orderFor(
   { id, action, revision, commit, forwardOnly, force, logs, noRollback }: Deploy,
   settings: RolloutSettings,
 ): Order {
-  const pinned = { revision, commit, forward_only: forwardOnly, lease: id };
+  const pinned = { revision, commit, forward_only: forwardOnly, lease: settings.staged ? id : undefined };
   const reboot = settings.reboot && { reboot: settings.reboot, reboot_timeout_ms: settings.rebootTimeoutMs };
   switch (step) {
     case "build":

@@ -35,7 +35,7 @@ export async function withLease(
     for_ms: forMs,
   } as const;
   const renewal = setInterval(
-    () => void target.send(queryOrder(request, forMs / RENEWALS_PER_LEASE), quietly),
+    () => void target.send(queryOrder({ ...request, renew: true }, forMs / RENEWALS_PER_LEASE), quietly),
     forMs / RENEWALS_PER_LEASE,
   );
   try {

@@ -22,6 +22,9 @@ const STOPS = {
   failures: "More hosts failed than --max-failures allows, so the rollout was stopped.",
 };
 
+/** After these, nobody can say that the host is back in service. */
+const UNKNOWN_AFTER = ["timeout", "interrupted", "rollback_failed", "reboot_failed"];
+
 /** Carries out what the scheduler decides, and keeps each host's result. */
 export class Rollout {
   private state: State;
@@ -29,6 +32,7 @@ export class Rollout {
   private readonly absences = new Map<string, Absence>();
   private readonly running = new Set<string>();
   private problem: Error | undefined;
+  private soaked: boolean;
 
   constructor(
     private readonly target: Target,
@@ -37,6 +41,7 @@ export class Rollout {
     private readonly orderFor: (step: Step) => Order,
   ) {
     this.state = initialState(rules);
+    this.soaked = this.state.soak === "over";
   }
 
   async run(): Promise<Report> {
@@ -48,7 +53,10 @@ export class Rollout {
     const skipped = inStage(this.state, "skipped").sort(byName);
     for (const hostname of skipped) observer({ type: "standing", hostname, standing: "skipped" });
     const { stop } = this.state;
-    const stopped = stop && stop !== "interrupted" ? new Problem(STOPS[stop]) : undefined;
+    const unproven = this.soaked
+      ? undefined
+      : new Problem("The rollout was stopped before its canaries had passed their second check.");
+    const stopped = stop && (stop === "interrupted" ? unproven : new Problem(STOPS[stop]));
     const hosts = [...this.results.values()].sort((a, b) => byName(a.hostname, b.hostname));
     return reportOf(hosts, {
       missing: [...this.absences.values()],
@@ -87,7 +95,8 @@ export class Rollout {
       observer: (event) => this.show(step, event),
     });
     this.problem ??= report.problem;
-    const responses = new Map(report.hosts.map((response) => [response.hostname, response]));
+    this.soaked ||= step === "check" && report.running.length === 0;
+    const verdicts = new Map(report.hosts.map((response) => [response.hostname, this.verdictOf(step, response)]));
     for (const hostname of [...report.missing.map((absence) => absence.hostname), ...report.running])
       this.results.delete(hostname);
     for (const absence of report.missing) this.absences.set(absence.hostname, { ...absence, offline: false });
@@ -100,7 +109,7 @@ export class Rollout {
       type: "result",
       step,
       hostname,
-      verdict: verdictOf(responses.get(hostname)),
+      verdict: verdicts.get(hostname) ?? "unknown",
     }));
   }
 
@@ -109,6 +118,17 @@ export class Rollout {
     const earlier = this.results.get(response.hostname);
     if (step === "activate" || !earlier) return step === "build" && succeeded(response) ? undefined : response;
     if (step === "check") {
+      if (this.hasMoved(response)) {
+        const { system, generation } = response;
+        return {
+          ...earlier,
+          status: "failed",
+          error: "not_activated",
+          system,
+          generation,
+          message: "Someone switched it while it soaked.",
+        };
+      }
       const { error, message } = response;
       return succeeded(response)
         ? earlier
@@ -133,6 +153,19 @@ export class Rollout {
     };
   }
 
+  private verdictOf(step: Step, response: Response): Verdict {
+    if (step === "check" && this.hasMoved(response)) return "unknown";
+    if (succeeded(response)) return response.changed ? "changed" : "unchanged";
+    if (UNKNOWN_AFTER.includes(response.error ?? "")) return "unknown";
+    return (response.changed || response.rebooted) && !response.rolled_back ? "broken" : "failed";
+  }
+
+  /** A health check that passes on another system proves nothing. */
+  private hasMoved({ hostname, system, generation }: Response): boolean {
+    const earlier = this.results.get(hostname);
+    return system !== undefined && (system !== earlier?.system || generation !== earlier.generation);
+  }
+
   private show(step: Step, event: FleetEvent): void {
     if (event.type !== "response" || !isFinal(event.response)) {
       this.target.observer(event);
@@ -152,13 +185,4 @@ export class Rollout {
     const index = command.wave ?? 0;
     return `Wave ${index + 1} of ${waves.length}${waves[index]?.canary ? " (canary)" : ""}`;
   }
-}
-
-function verdictOf(response: Response | undefined): Verdict {
-  if (!response) return "unknown";
-  if (succeeded(response)) return response.changed ? "changed" : "unchanged";
-  // After these, nobody can say that the host is back in service.
-  return ["timeout", "interrupted", "rollback_failed", "reboot_failed"].includes(response.error ?? "")
-    ? "unknown"
-    : "failed";
 }

@@ -6,7 +6,7 @@ import { batchSize, planWaves } from "./waves.ts";
 
 const verdict = fc.oneof(
   { weight: 14, arbitrary: fc.constant("changed") },
-  fc.constantFrom("unchanged", "failed", "unknown"),
+  fc.constantFrom("unchanged", "failed", "broken", "unknown"),
 );
 const rarelyBad = fc.oneof({ weight: 60, arbitrary: fc.constant("unchanged") }, fc.constantFrom("failed", "unknown"));
 const scenario = fc.record({
@@ -50,7 +50,7 @@ function simulate({ hosts, order, interruptAt, ...options }) {
   const [open, heard, given] = [[], [], new Set()];
   const failedIn = (step) =>
     heard
-      .filter((event) => event.step === step && ["failed", "unknown"].includes(event.verdict))
+      .filter((event) => event.step === step && ["failed", "broken", "unknown"].includes(event.verdict))
       .map((event) => event.hostname);
   let [state, events, interrupted] = [initialState(rules), [{ type: "start" }], false];
 
@@ -73,7 +73,7 @@ function simulate({ hosts, order, interruptAt, ...options }) {
         expect(given.has(`${command.type} ${hostname}`)).toBe(false);
         given.add(`${command.type} ${hostname}`);
         open.push({ type: "result", step: command.type, hostname, verdict: byName[hostname].verdicts[command.type] });
-        if (command.type === "undo") expect(byName[hostname].verdicts.activate).toBe("changed");
+        if (command.type === "undo") expect(byName[hostname].verdicts.activate).toMatch(/^(changed|broken)$/);
         if (command.type !== "activate") continue;
         expect(heard.filter(({ step }) => step === "build")).toHaveLength(members.length);
         const awaited = canaries.includes(hostname) ? [] : canaries;
@@ -89,7 +89,7 @@ function simulate({ hosts, order, interruptAt, ...options }) {
     expect(down.length).toBeLessThanOrEqual(batchSize(options.batch, members.length));
     expect(open.filter(({ step }) => step === "build").length).toBeLessThanOrEqual(options.maxBuilds);
     const silent = heard
-      .filter((event) => event.step === "activate" && event.verdict === "unknown")
+      .filter((event) => event.step === "activate" && ["broken", "unknown"].includes(event.verdict))
       .map(({ hostname }) => hostname);
     const roles = [...down, ...(open.some(({ step }) => step === "undo") ? [] : silent)].flatMap(
       (name) => rules.exclusiveRoles.get(name) ?? [],
@@ -117,7 +117,7 @@ test("whatever the hosts do, a rollout keeps its limits, ends, and gives every h
     fc.property(scenario, (input) => {
       const { state, members, given, interrupted, byName } = simulate(input);
       stops.add(state.stop);
-      expect(inStage(state, "done", "ill", "failed", "unknown", "undone", "skipped").sort()).toEqual(
+      expect(inStage(state, "done", "ill", "failed", "broken", "unknown", "undone", "skipped").sort()).toEqual(
         members.map(({ hostname }) => hostname).sort(),
       );
       for (const name of inStage(state, "skipped")) expect(given.has(`activate ${name}`)).toBe(false);
@@ -127,7 +127,8 @@ test("whatever the hosts do, a rollout keeps its limits, ends, and gives every h
           state.stop && !interrupted && input.undoesAll ? /^unchanged$/ : /changed$/,
         );
       }
-      if (!state.stop && inStage(state, "unknown").length === 0) expect(inStage(state, "skipped")).toEqual([]);
+      if (!state.stop && inStage(state, "broken", "unknown").length === 0)
+        expect(inStage(state, "skipped")).toEqual([]);
     }),
     2000,
   );

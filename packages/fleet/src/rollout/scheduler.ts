@@ -14,15 +14,15 @@ export interface Rules {
 }
 
 export type Step = "build" | "activate" | "check" | "undo";
-/** `unknown`: the host went silent or is overdue, and may still be at it. */
-export type Verdict = "changed" | "unchanged" | "failed" | "unknown";
+/** `broken`: it failed and is still on the new system. `unknown`: nobody can say what it runs, or whether it is done. */
+export type Verdict = "changed" | "unchanged" | "failed" | "broken" | "unknown";
 
 export type Event =
   { type: "start" | "soaked" | "interrupted" } | { type: "result"; step: Step; hostname: string; verdict: Verdict };
 export type Command = { type: Step; hostnames: string[]; wave?: number } | { type: "soak" };
 
 /** `ill` is a canary that failed its second check. While a host is in a step, that step is its stage. */
-export type Stage = Step | "new" | "built" | "done" | "ill" | "failed" | "unknown" | "undone" | "skipped";
+export type Stage = Step | "new" | "built" | "done" | "ill" | "failed" | "broken" | "unknown" | "undone" | "skipped";
 
 export interface State {
   stages: ReadonlyMap<string, Stage>;
@@ -75,10 +75,13 @@ function absorb(rules: Rules, state: Draft, event: Event): void {
     if (step === "activate" && verdict === "changed") state.changed.add(hostname);
     return;
   }
-  state.stages.set(hostname, step === "check" ? "ill" : verdict);
+  if (step === "activate" && verdict === "broken") state.changed.add(hostname);
+  // An undo is tried once.
+  const left = step === "activate" || verdict !== "broken" ? verdict : "failed";
+  state.stages.set(hostname, step === "check" && verdict !== "unknown" ? "ill" : left);
   if (step === "build") state.stop ??= "build";
   else if (rules.waves.some(({ canary, hostnames }) => canary && hostnames.includes(hostname))) state.stop ??= "canary";
-  else if (inStage(state, "failed", "unknown").length > rules.maxFailures) state.stop ??= "failures";
+  else if (inStage(state, "failed", "broken", "unknown").length > rules.maxFailures) state.stop ??= "failures";
 }
 
 function decide(rules: Rules, state: Draft, soakEnds: boolean): Command[] {
@@ -90,8 +93,10 @@ function decide(rules: Rules, state: Draft, soakEnds: boolean): Command[] {
   if (working > 0 || state.soak === "running") return [];
   if (soakEnds) return [{ type: "check", hostnames: inStage(state, "done") }];
 
-  // A host whose state is unknown may be down, so the others of its role stay as they are.
-  const unsafe = new Set(inStage(state, "unknown").flatMap((hostname) => rules.exclusiveRoles.get(hostname) ?? []));
+  // A host that is broken or unknown may be down, so the others of its role stay as they are.
+  const unsafe = new Set(
+    inStage(state, "broken", "unknown").flatMap((hostname) => rules.exclusiveRoles.get(hostname) ?? []),
+  );
   for (;;) {
     const wave = rules.waves[state.nextWave];
     if (state.soak === "due" && !wave?.canary) {
@@ -111,7 +116,9 @@ function windDown(rules: Rules, state: Draft): Command[] {
     const stage = state.stages.get(hostname);
     return (
       state.changed.has(hostname) &&
-      (stage === "ill" ? rules.undoesCanaries || rules.undoesAll : stage === "done" && rules.undoesAll)
+      (stage === "ill"
+        ? rules.undoesCanaries || rules.undoesAll
+        : (stage === "done" || stage === "broken") && rules.undoesAll)
     );
   };
   const wave =

@@ -52,13 +52,14 @@ export async function deploy(request: DeployRequest | ActivateRequest, host: Hos
 }
 
 async function leaveAsIs(wish: Wish, pin: Pin, system: string, host: Host): Promise<Outcome> {
-  const outcome = await unchanged(pin, system, host);
+  const outcome = await unchanged(pin, system, Boolean(wish.lease), host);
   if (!wantsReboot(wish, host)) return outcome;
   return runPostHook(await runPreHook(pin.commit, system, host).then(() => rebootAsWished(wish, host), failure), host);
 }
 
 function wantsReboot({ reboot: mode }: Wish, host: Host): boolean {
-  return mode ? needsReboot(mode, host) : false;
+  // Once a timeout is reported, the rollout has moved on, and a reboot would fall outside its wave.
+  return mode && !host.job.dir.result.exists() ? needsReboot(mode, host) : false;
 }
 
 function rebootAsWished({ reboot_timeout_ms }: Wish, host: Host): Promise<Outcome> {
@@ -76,6 +77,7 @@ async function install({ mode: action, no_rollback }: Wish, pin: Pin, target: st
         const system = await activate(action, pin, target, before, host);
         bestEffort(() => host.memory.rememberOrigin(system, pin, host.system.snapshot()));
       },
+      whenKept: "The host was not rolled back.",
       describe: ({ generation }) => describeSuccess(action, generation),
     },
     host,
@@ -92,11 +94,13 @@ function canSkip({ mode: action, skip_unchanged }: Wish, target: string, { setti
   return running === target && (profile === target || !setsProfile(action));
 }
 
-async function unchanged(pin: Pin, system: string, host: Host): Promise<Outcome> {
-  const now = host.system.snapshot();
+async function unchanged(pin: Pin, system: string, inRollout: boolean, host: Host): Promise<Outcome> {
+  const [now, { previous, excusedUnits }] = [host.system.snapshot(), host.memory.read()];
+  // A rollout that is run again must not excuse the very unit that stopped it.
+  const excused = inRollout && previous ? excusedUnits : await unitsInTrouble(host);
   bestEffort(() => host.memory.rememberOrigin(system, pin, now));
   host.reporter.phase("verify");
-  await awaitHealth(await unitsInTrouble(host), host, { settle: false, signal: host.signal });
+  await awaitHealth(excused, host, { settle: false, signal: host.signal });
   requireStill(now, host);
   return { message: `Already running ${shortCommit(pin.commit)}: nothing to change` };
 }

@@ -1,5 +1,8 @@
+import { join } from "node:path";
 import { Fault, type RequestOf } from "@homelab-deploy/protocol";
 import { realPath, type Snapshot, type StoredGeneration } from "@homelab-deploy/rebuild";
+import { JobDir } from "../../state/job-dir.ts";
+import { bestEffort } from "../../state/stored-file.ts";
 import type { Host } from "../host.ts";
 import { failure, type Outcome } from "../outcome.ts";
 import { change } from "../steps/change.ts";
@@ -18,7 +21,10 @@ export async function rollback({ generation, undo }: RequestOf<"rollback">, host
   const wanted =
     generation === undefined || generation === null ? whatRanBefore(host) : findGeneration(generation, host);
   host.reporter.started();
-  return runPostHook(await returnTo(wanted, host).catch(failure), host);
+  const outcome = await returnTo(wanted, host).catch(failure);
+  if (undo && host.system.snapshot().running === wanted.running && !outcome.rolled_back)
+    bestEffort(() => markUndone(undo, host));
+  return runPostHook(outcome, host);
 }
 
 async function returnTo(wanted: Snapshot, host: Host): Promise<Outcome> {
@@ -40,11 +46,31 @@ async function returnTo(wanted: Snapshot, host: Host): Promise<Outcome> {
         const problems = await restore(wanted, action, [], host);
         if (problems.length > 0) throw new Fault("rollback_failed", problems.join("\n"));
       },
+      whenKept: "The host stays where this rollback has put it. Another one would return it to what it had just now.",
       describe: ({ running, profile, generation }) =>
         `Back on ${running === profile ? `generation ${generation}` : "the earlier system and boot default"}`,
     },
     host,
   );
+}
+
+/** Whoever asks for that job later must not be told that it stands. */
+function markUndone(id: string, { job, system }: Host): void {
+  const dir = new JobDir(join(job.dir.path, "..", id));
+  const { running, generation } = system.snapshot();
+  const reply = dir.result.read()?.reply;
+  if (!reply) return;
+  const message = `${reply.message}\nIts rollout was stopped, and job ${job.record.id} rolled it back.`;
+  const undone = {
+    status: "failed",
+    error: reply.error ?? "rollout_stopped",
+    message,
+    rolled_back: true,
+    changed: false,
+    system: running,
+    generation,
+  } as const;
+  dir.lateResult.write({ reply: { ...reply, ...undone }, ended: Date.now() });
 }
 
 function whatRanBefore({ memory, system }: Host): Snapshot {

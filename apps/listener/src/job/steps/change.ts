@@ -15,10 +15,15 @@ export interface Change {
   /** Puts the targets in place, or throws. */
   apply(before: Before): Promise<void>;
   describe(now: Snapshot): string;
+  /** Said after a failure that is not undone. */
+  whenKept: string;
 }
 
 /** Takes a host to a verified system, or back to where it was. */
-export async function change({ action, targets, undoesOn, apply, describe }: Change, host: Host): Promise<Outcome> {
+export async function change(
+  { action, targets, undoesOn, apply, describe, whenKept }: Change,
+  host: Host,
+): Promise<Outcome> {
   const before = await record(action, undoesOn !== undefined, host);
   let outcome: Outcome;
   try {
@@ -31,10 +36,10 @@ export async function change({ action, targets, undoesOn, apply, describe }: Cha
     const failed = failure(error);
     outcome = undoesOn?.(failed.error)
       ? await rollBack({ action, targets, before, failed }, host)
-      : { ...failed, message: `${failed.message}\nThe host was not rolled back.` };
+      : { ...failed, message: `${failed.message}\n${whenKept}` };
   }
-  const settled = !outcome.error || outcome.rolled_back === true;
-  bestEffort(() => host.memory.endChange(action, settled, host.system.snapshot(), before.memory));
+  const ending = (!outcome.error && "succeeded") || (outcome.rolled_back && "undone") || "failed";
+  bestEffort(() => host.memory.endChange(action, ending, host.system.snapshot(), before.memory));
   return outcome;
 }
 

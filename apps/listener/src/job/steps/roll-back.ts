@@ -35,9 +35,17 @@ export async function rollBack({ action, targets, before, failed }: Setback, hos
 
   reporter.phase("rollback");
   const created = system.generations().filter(({ number }) => !before.generations.includes(number));
+  // An earlier `boot` has made the system that just failed the default, and it must not stay that.
+  const disgraced =
+    now.running === before.profile &&
+    before.running !== before.profile &&
+    targets.length === 1 &&
+    targets[0] === before.profile;
+  const generation = system.generations().findLast((each) => each.system === before.running)?.number ?? null;
+  const wanted = disgraced ? { running: before.running, profile: before.running, generation } : before;
   const problems = await restore(
-    before,
-    action,
+    wanted,
+    disgraced ? "switch" : action,
     created.map(({ number }) => number),
     host,
   );
