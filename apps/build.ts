@@ -1,18 +1,10 @@
 // Compiles the apps named as arguments (all three by default) into dist/.
+
 import { mkdirSync, renameSync } from "node:fs";
 import { join } from "node:path";
+import { compile } from "./compile.ts";
 
 const APPS = ["listener", "deploy", "mcp"];
-const FLAGS = [
-  "--compile",
-  "--minify",
-  "--bytecode",
-  // Bytecode in the default format gives a binary that does not start.
-  "--format=esm",
-  // Otherwise a binary reads .env and runs bunfig.toml preloads from wherever it is started.
-  "--no-compile-autoload-dotenv",
-  "--no-compile-autoload-bunfig",
-];
 
 const root = join(import.meta.dir, "..");
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : APPS;
@@ -22,11 +14,7 @@ for (const app of chosen) {
   if (!APPS.includes(app)) throw new Error(`There is no app "${app}". Choose from ${APPS.join(", ")}.`);
   // Renaming into place leaves a running copy of the old binary whole.
   const staged = join(root, "dist", `.hd-${app}`);
-  const build = Bun.spawnSync([process.execPath, "build", ...FLAGS, `--outfile=${staged}`, `apps/${app}/src/main.ts`], {
-    cwd: root,
-    stderr: "inherit",
-  });
-  if (!build.success) process.exit(1);
+  await compile(`apps/${app}/src/main.ts`, staged);
   renameSync(staged, join(root, "dist", `hd-${app}`));
   console.error(`Built dist/hd-${app}`);
 }

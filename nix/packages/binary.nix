@@ -4,7 +4,7 @@ let
   inherit (builtins.fromJSON (builtins.readFile ../../package.json)) version;
   # A change to a client must not restart every listener.
   wanted = path:
-    builtins.match "package\\.json|tsconfig\\.json|apps/build\\.ts|(apps/${app}|packages)/.*" path != null
+    builtins.match "package\\.json|tsconfig\\.json|apps/[^/]*\\.ts|(apps/${app}|packages)/.*" path != null
     && builtins.match ".*\\.test\\.ts" path == null;
 in
 # Some older releases write binaries that crash once nixpkgs has patched them.

@@ -65,7 +65,7 @@ export class Host {
       hostname: this.name,
       tier: this.options.tier ?? "test",
       ...(this.options.role && { role: this.options.role }),
-      "nats-url": this.lab.nats.url,
+      "nats-url": this.lab.natsUrls,
       "nkey-file": this.lab.nats.key("listener"),
       "flake-url": this.lab.repo.flakeUrl,
       "system-root": this.root,

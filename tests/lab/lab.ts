@@ -7,10 +7,13 @@ import { Peer } from "./peer.ts";
 import { binary, type Env, freePort, Process } from "./processes.ts";
 import { Repository } from "./repository.ts";
 import { Sandbox } from "./sandbox.ts";
+import { until } from "./wait.ts";
 
 /** A fleet on loopback. Use it with `await using`, and it leaves nothing behind. */
 export class Lab extends Sandbox {
   nats!: NatsServer;
+  /** Every NATS node. The first is `nats`. */
+  readonly cluster: NatsServer[] = [];
   repo!: Repository;
   /** The commit that every host starts on. */
   first!: string;
@@ -18,13 +21,21 @@ export class Lab extends Sandbox {
   private readonly closers: (() => unknown)[] = [];
   private gates = 0;
 
-  static async start(hosts: Record<string, HostOptions> = { web1: {} }, { root = "deploy", tools = {} } = {}) {
+  static async start(
+    hosts: Record<string, HostOptions> = { web1: {} },
+    { root = "deploy", tools = {}, nodes = 1 } = {},
+  ) {
     const lab = new Lab();
     for (const [name, script] of Object.entries(tools)) lab.write(`bin/${name}`, script, 0o755);
     try {
       lab.nats = new NatsServer(lab.path("nats"), await freePort(), lab.env, root);
+      lab.cluster.push(...(await lab.nats.grow(nodes)));
       lab.repo = new Repository(lab.path("git"), await freePort(), lab.env, Object.keys(hosts));
-      [lab.first] = await Promise.all([lab.repo.create(), lab.nats.start()]);
+      [lab.first] = await Promise.all([lab.repo.create(), ...lab.cluster.map((node) => node.start())]);
+      if (nodes > 1)
+        await until(() =>
+          lab.cluster.every(({ process }) => process.stderr.split("Route connection created").length >= nodes),
+        );
       await lab.repo.serve();
       for (const [name, options] of Object.entries(hosts)) {
         lab.hosts[name] = new Host(lab, name, options);
@@ -38,11 +49,15 @@ export class Lab extends Sandbox {
     }
   }
 
+  get natsUrls() {
+    return this.cluster.map(({ url }) => url).join();
+  }
+
   /** What an admin's shell holds. The generous waits keep a loaded machine from deciding a test. */
   get clientEnv(): Env {
     return {
       ...this.env,
-      HOMELAB_DEPLOY_NATS_URL: this.nats.url,
+      HOMELAB_DEPLOY_NATS_URL: this.natsUrls,
       HOMELAB_DEPLOY_NKEY_FILE: this.nats.key("admin"),
       HOMELAB_DEPLOY_CONNECT_TIMEOUT: "20s",
       HOMELAB_DEPLOY_DISCOVER_TIMEOUT: "3s",

@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { createUser } from "@nats-io/nkeys";
-import { type Env, Process } from "./processes.ts";
+import { type Env, freePort, Process } from "./processes.ts";
 
 export interface Rights {
   publish: string[];
@@ -40,6 +40,20 @@ export class NatsServer {
     return `nats://127.0.0.1:${this.port}`;
   }
 
+  /** Makes this the first node of a cluster with the same users, and returns all nodes. */
+  async grow(count: number) {
+    if (count === 1) return [this];
+    const nodes: NatsServer[] = [this];
+    while (nodes.length < count)
+      nodes.push(Object.assign(Object.create(this), { port: await freePort(), process: undefined }));
+    const ports = await Promise.all(nodes.map(() => freePort()));
+    for (const [index, node] of nodes.entries()) {
+      const routes = ports.filter((_, other) => other !== index).map((port) => `"nats://127.0.0.1:${port}"`);
+      node.extraConfig = `cluster { name: lab, listen: "127.0.0.1:${ports[index]}", routes: [${routes.join(", ")}] }`;
+    }
+    return nodes;
+  }
+
   key(user: string) {
     return join(this.dir, "keys", `${user}.nkey`);
   }
@@ -66,7 +80,7 @@ export class NatsServer {
   }
 
   private writeConfig(authorization: string) {
-    const file = join(this.dir, "nats.conf");
+    const file = join(this.dir, `nats-${this.port}.conf`);
     writeFileSync(file, `listen: "127.0.0.1:${this.port}"\n${authorization}\n${this.extraConfig}\n`);
     return file;
   }

@@ -11,6 +11,8 @@ export interface SystemConfig {
   activate?: string;
   bootloader?: string;
   evalError?: string;
+  /** Makes the evaluation take this many thousand steps. */
+  evalThousands?: number;
   kernel?: string;
   /** Names with versions, such as nginx-1.26. */
   packages?: string[];

@@ -1,9 +1,9 @@
 import { mkdirSync, readFileSync } from "node:fs";
+import type { Lab } from "./lab.ts";
 import { freePort, Process, run } from "./processes.ts";
-import type { Sandbox } from "./sandbox.ts";
 
 /** OpenSSH on loopback, with its default algorithms and keys of the lab's own. */
-export async function startSshd(lab: Sandbox) {
+export async function startSshd(lab: Lab) {
   const port = await freePort();
   const [hostKey, userKey] = [lab.path("ssh-host"), lab.path("ssh-user")];
   for (const key of [hostKey, userKey]) await run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key]);
@@ -11,13 +11,16 @@ export async function startSshd(lab: Sandbox) {
   const settings = [`ListenAddress 127.0.0.1:${port}`, `HostKey ${hostKey}`, `AuthorizedKeysFile ${userKey}.pub`];
   const config = lab.write(
     "sshd_config",
-    [...settings, "StrictModes no", "PidFile none", "MaxStartups 200"].join("\n"),
+    [...settings, "StrictModes no", "PidFile none", "MaxStartups 200", `SetEnv HOME=${lab.env.HOME}`].join("\n"),
   );
   // As root, sshd insists on its empty jail.
   if (process.getuid() === 0) mkdirSync("/run/sshd", { recursive: true });
-  await new Process([Bun.which("sshd", { PATH: lab.env.PATH }) ?? "sshd", "-D", "-e", "-f", config], {
+  const sshd = new Process([Bun.which("sshd", { PATH: lab.env.PATH }) ?? "sshd", "-D", "-e", "-f", config], {
     env: lab.env,
-  }).prints("Server listening");
+  });
+  // sshd overwrites its environment, by which the lab would know it.
+  lab.defer(() => sshd.stop());
+  await sshd.prints("Server listening");
   const client = [
     "ssh",
     "-F",

@@ -9,6 +9,7 @@ export PATH
 
 needed="nats-server:nats-server nix:nix-bin git:git"
 [ "$1" != test ] || needed="$needed tmux:tmux openssl:openssl sshd:openssh-server promtool:prometheus zsh:zsh fish:fish"
+[ "$1" != tests/bench/main.ts ] || needed="$needed sshd:openssh-server"
 systemd_hosts=
 if [ "$1" = test ] && [ "$(id -u)" = 0 ] && [ -z "${IN_NIX_SHELL:-}" ] && command -v apt-get >/dev/null; then
   systemd_hosts=yes

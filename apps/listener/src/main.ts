@@ -1,11 +1,10 @@
 import { answerHelp, runProgram } from "@homelab-deploy/command-line";
 import { JOB_COMMAND } from "./job/launch.ts";
-import { runJob } from "./job/run-job.ts";
-import { serve } from "./service/serve.ts";
-import { readSettings, usage } from "./settings.ts";
 
+// Each role loads only its own code: a job starts sooner without NATS, and the listener stays small without a job's steps.
 await runProgram(async (args) => {
-  if (args[0] === JOB_COMMAND && args[1] !== undefined) return runJob(args[1]);
+  if (args[0] === JOB_COMMAND && args[1] !== undefined) return (await import("./job/run-job.ts")).runJob(args[1]);
+  const { readSettings, usage } = await import("./settings.ts");
   if (await answerHelp(args, usage)) return 0;
-  return serve(readSettings(args, process.env));
+  return (await import("./service/serve.ts")).serve(readSettings(args, process.env));
 });

@@ -2,7 +2,7 @@ import { execFile } from "node:child_process";
 import { readFile } from "node:fs/promises";
 import { cleanLine, decodeFile, errnoOf, type KeySource, messageOf, UsageProblem } from "@homelab-deploy/protocol";
 import { nkeys } from "@nats-io/transport-node";
-import { signerOf } from "./ed25519.ts";
+import { keyPairOf } from "./ed25519.ts";
 
 /** A NATS user. The seed stays inside `sign`, where no log line can reach it. */
 export interface Key {
@@ -65,8 +65,9 @@ function parseKey(text: string, sourceHolds: string): Key {
     throw new UsageProblem(`${sourceHolds} ${found}.`, remedy);
   }
   try {
-    const publicKey = nkeys.fromSeed(new TextEncoder().encode(seed)).getPublicKey();
-    return { publicKey, jwt: JWT.exec(text)?.[0], sign: signerOf(seed) };
+    // This verifies the checksum.
+    nkeys.fromSeed(new TextEncoder().encode(seed));
+    return { ...keyPairOf(seed), jwt: JWT.exec(text)?.[0] };
   } catch (cause) {
     throw new UsageProblem(`${sourceHolds} a damaged seed: its checksum is wrong.`, "Copy it again.", { cause });
   }

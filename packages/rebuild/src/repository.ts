@@ -66,7 +66,18 @@ export class Repository {
   }
 
   private async listRefs(): Promise<Refs> {
-    const args = ["ls-remote", "--symref", "--", this.settings.flake.remote, "HEAD", "refs/heads/*", "refs/tags/*"];
+    // The first protocol lists the refs in one round trip, and the second needs two.
+    const args = [
+      "-c",
+      "protocol.version=0",
+      "ls-remote",
+      "--symref",
+      "--",
+      this.settings.flake.remote,
+      "HEAD",
+      "refs/heads/*",
+      "refs/tags/*",
+    ];
     const listing = await this.git(args, Math.min(LIST_DEADLINE_MS, this.settings.timeoutMs));
     if (listing.code !== 0) throw this.unreachable(listing.stderr);
     return parseRefs(listing.stdout);

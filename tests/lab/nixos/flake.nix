@@ -19,6 +19,10 @@
         install -m 555 ${./nixos-rebuild} $out/bin/nixos-rebuild
       '' { inherit host; };
 
+      # Work for the evaluator, as the module system gives it.
+      sum = count: each: builtins.foldl' (total: n: total + each n) 0 (builtins.genList (n: n) count);
+      effort = thousands: sum thousands (a: sum 1000 (b: builtins.stringLength (builtins.hashString "sha1" (toString (a + b)))));
+
       install = files: path: "install -D -m 444 ${builtins.toFile "file" files.${path}} $out/${path};";
 
       toplevel = host: config:
@@ -38,6 +42,7 @@
           '' {
             inherit host;
             inherit (config) note;
+            effort = effort (config.evalThousands or 0);
             onBuild = config.build or "";
             onActivate = config.activate or "";
             onInstallBootloader = config.bootloader or "";

@@ -31,6 +31,8 @@ export function jobEnvironment({ systemRoot }: JobSettings): Environment {
   return { ...Object.fromEntries(inherited), HOMELAB_DEPLOY_SYSTEM_ROOT: systemRoot };
 }
 
+export type Launcher = typeof launchJob;
+
 /** Starts a job where nothing that happens to the listener reaches it. */
 export async function launchJob({ record, dir }: Job, settings: JobSettings): Promise<void> {
   const args = [JOB_COMMAND, dir.path];

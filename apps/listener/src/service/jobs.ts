@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { asFault, type Reply } from "@homelab-deploy/protocol";
 import { findTool } from "@homelab-deploy/rebuild";
-import { jobEnvironment, launchJob, requiredTools } from "../job/launch.ts";
+import { jobEnvironment, type Launcher, requiredTools } from "../job/launch.ts";
 import type { Settings } from "../settings.ts";
 import type { Launch } from "../state/formats.ts";
 import { type Admission, type Job, JobStore } from "../state/job-store.ts";
@@ -19,6 +19,7 @@ export class Jobs {
   constructor(
     private readonly settings: Settings,
     private readonly responder: Responder,
+    private readonly launcher: Launcher,
     dirName: string,
   ) {
     this.store = new JobStore(join(settings.job.stateDir, dirName));
@@ -78,7 +79,7 @@ export class Jobs {
   }
 
   private launch(watch: JobWatch): void {
-    launchJob(watch.job, this.settings.job).catch((error: unknown) => {
+    this.launcher(watch.job, this.settings.job).catch((error: unknown) => {
       watch.abandon(asFault(error));
       this.wake();
     });

@@ -1,0 +1,95 @@
+import { Bus, type BusEvent } from "@homelab-deploy/bus";
+import { VERSION } from "@homelab-deploy/command-line";
+import { messageOf } from "@homelab-deploy/protocol";
+import { findTool } from "@homelab-deploy/rebuild";
+import { type Launcher, requiredTools } from "../job/launch.ts";
+import type { Settings } from "../settings.ts";
+import { claimStateDir } from "../state/claim.ts";
+import { currentChecks } from "../state/current-checks.ts";
+import { Holds } from "../state/holds.ts";
+import { bestEffort } from "../state/stored-file.ts";
+import { answerDiscovery } from "./discovery.ts";
+import { Gatekeeper } from "./gatekeeper.ts";
+import { Jobs } from "./jobs.ts";
+import { Rate } from "./rate.ts";
+import { Remote } from "./remote.ts";
+import { floodProof } from "./request-log.ts";
+import { handleRequest } from "./requests.ts";
+import { Responder } from "./responder.ts";
+import type { Service } from "./service.ts";
+
+export interface Started {
+  bus: Bus;
+  service: Service;
+}
+
+/** Wires a listener together and sets it going. */
+export async function startService(settings: Settings, launcher: Launcher): Promise<Started> {
+  const { log, address, deploySubjects, discoverSubject } = settings;
+  await claimStateDir(settings.job.stateDir);
+  publishChecks(settings);
+  log.info("starting", { ...address, version: VERSION, subjects: deploySubjects.join() });
+  reportMissingTools(settings);
+
+  const bus = new Bus(settings.bus);
+  const responder = new Responder(bus, address.hostname);
+  const [jobs, probes] = [
+    new Jobs(settings, responder, launcher, "jobs"),
+    new Jobs(settings, responder, launcher, "probes"),
+  ];
+  const rate = (): Rate => new Rate(settings.jobStartsPerMinute, 60_000);
+  const service: Service = {
+    settings,
+    responder,
+    jobs,
+    probes,
+    gatekeeper: new Gatekeeper(settings.trustedKeys, settings.job.stateDir),
+    holds: new Holds(settings.job.stateDir),
+    remote: new Remote(settings.job),
+    starts: { deploy: rate(), rollback: rate(), health: rate() },
+    requestLog: floodProof(log),
+  };
+  bus.observe(connectionLogger(settings));
+  bus.subscribe(discoverSubject, (delivery) => answerDiscovery(delivery, service));
+  for (const subject of deploySubjects) bus.subscribe(subject, (delivery) => handleRequest(delivery, service));
+  bus.observe((event) => event.type === "connected" && jobs.wake());
+  bus.start();
+  if (settings.metricsAddress)
+    (await import("../metrics/serve-metrics.ts")).serveMetrics(settings.metricsAddress, service);
+  return { bus, service };
+}
+
+/** On a full disk no file is better than an earlier listener's. */
+function publishChecks({ job, checks }: Settings): void {
+  const file = currentChecks(job.stateDir);
+  file.remove();
+  bestEffort(() => file.write(checks));
+}
+
+function reportMissingTools({ job, log }: Settings): void {
+  for (const tool of requiredTools(job)) {
+    try {
+      findTool(tool, process.env);
+    } catch (error) {
+      log.error("missing_tool", { tool, message: messageOf(error) });
+    }
+  }
+}
+
+function connectionLogger({ log }: Settings): (event: BusEvent) => void {
+  let lastFailure = "";
+  const deniedSubscriptions = new Set<string>();
+  return (event) => {
+    if (event.type === "connected") log.info("connected", { server: event.server });
+    if (event.type === "disconnected") log.warn("disconnected", { message: event.reason });
+    // A long outage is one line, not one per attempt.
+    if (event.type === "failed" && event.reason !== lastFailure) log.error("connect_failed", { message: event.reason });
+    if (event.type === "disconnected") deniedSubscriptions.clear();
+    if (event.type === "denied" && !deniedSubscriptions.has(event.subject)) {
+      if (event.operation === "subscription") deniedSubscriptions.add(event.subject);
+      const message = `NATS denies this key the ${event.operation}. Allow the subject in the server's permissions.`;
+      log.error(`${event.operation}_denied`, { subject: event.subject, message });
+    }
+    lastFailure = event.type === "failed" ? event.reason : "";
+  };
+}

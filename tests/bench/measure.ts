@@ -1,0 +1,49 @@
+import { readProc } from "../lab/processes.ts";
+
+/** One line of the report: a figure beside its baseline from the same run, and the most that it may be. */
+export interface Row {
+  what: string;
+  measured: string;
+  baseline: string;
+  ratio: number;
+  limit: number;
+  unit?: string;
+}
+
+export async function timed(work: () => Promise<unknown>) {
+  const since = performance.now();
+  await work();
+  return performance.now() - since;
+}
+
+export function median(values: number[]) {
+  const sorted = values.toSorted((a, b) => a - b);
+  return (sorted[Math.floor((sorted.length - 1) / 2)] + sorted[Math.floor(sorted.length / 2)]) / 2;
+}
+
+/** The median time of each contender. They take turns, in rotating order, after one round that is not counted. */
+export async function race<Name extends string>(rounds: number, contenders: Record<Name, () => Promise<number>>) {
+  const names = Object.keys(contenders) as Name[];
+  const times = Object.fromEntries(names.map((name) => [name, []]));
+  for (let round = 0; round <= rounds; round++) {
+    for (const index of names.keys()) {
+      const name = names[(index + round) % names.length];
+      const time = await contenders[name]();
+      if (round > 0) times[name].push(time);
+    }
+  }
+  return Object.fromEntries(names.map((name) => [name, median(times[name])])) as Record<Name, number>;
+}
+
+export function versus(what: string, measured: number, baseline: number, unit: "ms" | "MB", limit: number): Row {
+  const show = (value: number) => `${value.toFixed(unit === "MB" ? 1 : 0)} ${unit}`;
+  return { what, measured: show(measured), baseline: show(baseline), ratio: measured / baseline, limit };
+}
+
+export function atMost(what: string, measured: number, unit: string, limit: number): Row {
+  return { what, measured: `${Number(measured.toPrecision(3))} ${unit}`, baseline: "", ratio: measured, limit, unit };
+}
+
+export function privateMegabytes(pid: number) {
+  return (Number(/^RssAnon:\s+(\d+)/m.exec(readProc(pid, "status"))[1]) * 1024) / 1e6;
+}

@@ -1,0 +1,53 @@
+import { mkdtempSync, rmSync } from "node:fs";
+import { Lab } from "../lab/lab.ts";
+import { binary, Process } from "../lab/processes.ts";
+import { atMost, median, versus } from "./measure.ts";
+
+const [FEW, MANY, ROUNDS] = [200, 2000, 5];
+
+async function measure(count: number) {
+  await using lab = await Lab.start({}, { nodes: 3 });
+  // In memory, because 2,000 real hosts would not queue for one disk.
+  const dir = mkdtempSync("/dev/shm/hd-bench-");
+  const hostnames = Array.from({ length: count }, (_, n) => `host${n}`);
+  const farms = lab.cluster.map(({ url }, node) => {
+    const own = hostnames.filter((_, n) => n % lab.cluster.length === node);
+    return new Process(
+      [process.execPath, `${import.meta.dir}/simulated-hosts.ts`, dir, url, lab.nats.key("listener"), ...own],
+      { env: lab.env },
+    );
+  });
+  lab.defer(() => Promise.all(farms.map((farm) => farm.stop("SIGKILL"))).then(() => rmSync(dir, { recursive: true })));
+  await Promise.all(farms.map((farm) => farm.prints("all connected")));
+  const inventory = lab.write(
+    "hosts.json",
+    JSON.stringify(Object.fromEntries(hostnames.map((name) => [name, { tier: "test" }]))),
+  );
+
+  const runs = [];
+  for (let round = 0; round <= ROUNDS; round++) {
+    const since = performance.now();
+    const args = ["deploy.test.all", "--json", "--inventory", inventory, "--discover-timeout", "20"];
+    const client = Bun.spawn([binary("hd-deploy"), ...args], { env: lab.clientEnv });
+    const { hosts } = await new Response(client.stdout).json();
+    await client.exited;
+    const lost = count - hosts.filter(({ status }) => status === "completed").length;
+    runs.push({ ms: performance.now() - since, megabytes: client.resourceUsage().maxRSS / 1e6, lost });
+    await Bun.sleep(1000);
+  }
+  const counted = runs.slice(1);
+  return {
+    ms: median(counted.map(({ ms }) => ms)),
+    megabytes: median(counted.map((run) => run.megabytes)),
+    lost: runs.reduce((sum, { lost }) => sum + lost, 0),
+  };
+}
+
+export async function scale() {
+  const [few, many] = [await measure(FEW), await measure(MANY)];
+  return [
+    atMost(`Replies lost from ${MANY} hosts with simulated jobs`, few.lost + many.lost, "replies", 0),
+    versus(`The client's time for them, against ${FEW}`, many.ms, few.ms, "ms", 12),
+    versus(`Its peak memory, against ${FEW}`, many.megabytes, few.megabytes, "MB", 12),
+  ];
+}
