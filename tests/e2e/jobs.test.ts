@@ -121,7 +121,7 @@ describe("--timeout", () => {
       `#!/bin/sh\n${stubborn} &\n(setsid ${stubborn} &)\nenv -i PATH="$PATH" setsid ${stubborn} &\n${REBUILD} "$@"\n`,
       0o755,
     );
-    await lab.hosts.web1.start({ timeout: "3", "rebuild-command": command });
+    await lab.hosts.web1.start({ timeout: "6", "rebuild-command": command });
     await lab.repo.commit({ build: `exec ${stubborn}` });
     expect(await lab.deploy("web1")).toMatchObject({
       status: "failed",
@@ -134,7 +134,7 @@ describe("--timeout", () => {
   });
 
   test("leaves an overdue activation running, and the host busy until it ends", async () => {
-    await using lab = await Lab.start({ web1: { flags: { timeout: "4" } } });
+    await using lab = await Lab.start({ web1: { flags: { timeout: "8" } } });
     const gate = lab.gate();
     await lab.repo.commit({ note: "slow", activate: gate.script });
     const result = await lab.deploy("web1");

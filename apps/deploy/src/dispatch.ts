@@ -15,6 +15,7 @@ import {
   refuseUnknownSettings,
   renderHelp,
   scan,
+  settingNames,
   stopSignal,
   toggle,
   type Usage,
@@ -73,7 +74,7 @@ async function runCommand(args: string[], env: Environment, signal: AbortSignal)
 
   const scanned = scan(rest, named?.flags ?? allFlags);
   const config = command.ignoresConfig ? parseConfig("", defaultConfigFile(env)) : loadConfig(scanned, env);
-  refuseUnknownSettings(config, allFlags);
+  refuseUnknownSettings(config, settingNames(allFlags));
   refuseMisspeltVariables(env, allFlags);
   if (!named) checkShortForm(word, config, env);
   return command.run(scan(rest, command.flags), {

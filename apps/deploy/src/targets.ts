@@ -39,7 +39,7 @@ export function readAliases(config: Config, env: Environment): Aliases {
   for (const [variable, value] of Object.entries(env)) {
     const name = ALIAS_VARIABLE.exec(variable)?.[1];
     if (name && value?.trim())
-      aliases.set(nameKey(name), { name, targets: value.trim().split(/\s+/), settings: new Map() });
+      aliases.set(nameKey(name), { place: () => variable, targets: value.trim().split(/\s+/), settings: new Map() });
   }
   return { names: [...aliases.keys()], get: (name) => aliases.get(nameKey(name)) };
 }

@@ -2,17 +2,15 @@ import { join } from "node:path";
 import {
   DEFAULT_TEMPLATES,
   type FleetSettings,
-  type Inventory,
-  messageOf,
   responsePrefixFor,
   rootOf,
   SILENCE_MS,
   templatesUnder,
-  UsageProblem,
 } from "@homelab-deploy/protocol";
-import { type Config, configFlags, parseInventory, readTextFile } from "./config.ts";
+import { type Config, configFlags } from "./config.ts";
 import { busSettings, connectionFlags } from "./connection-flags.ts";
 import { optional, type Values, withDefault } from "./flags.ts";
+import { readInventory } from "./inventory-file.ts";
 import type { Environment } from "./parse.ts";
 import { AnyText, Duration, expandPath } from "./values.ts";
 
@@ -52,16 +50,4 @@ export function fleetSettings(
 
 export function clientStateDir(env: Environment): string {
   return join(expandPath(env.XDG_STATE_HOME || "~/.local/state"), "homelab-deploy");
-}
-
-export function readInventory(file: string): Inventory {
-  try {
-    return parseInventory(JSON.parse(readTextFile(file)), file);
-  } catch (cause) {
-    if (!(cause instanceof SyntaxError)) throw cause;
-    throw new UsageProblem(
-      `${file} is not JSON: ${messageOf(cause)}.`,
-      'An inventory reads: {"ns1": {"tier": "prod"}}',
-    );
-  }
 }

@@ -3,6 +3,7 @@ import { editDistance, parseJson, quote, UsageProblem } from "@homelab-deploy/pr
 import * as v from "valibot";
 import { environmentName, type Flag, type Flags, type Values } from "./flags.ts";
 import type { Scanned } from "./scan.ts";
+import type { Place } from "./text-file.ts";
 import { expandPath } from "./values.ts";
 
 export { firstPositional, type Scanned, scan } from "./scan.ts";
@@ -12,6 +13,7 @@ export type Environment = Record<string, string | undefined>;
 /** Flag values from a config file. */
 export interface FileSettings {
   file: string;
+  place: Place;
   settings: Map<string, string[]>;
 }
 
@@ -74,7 +76,9 @@ export function refuseMisspeltVariables(env: Environment, flags: Flags): void {
 }
 
 export function parseValue<T>(parser: v.GenericSchema<string, T>, text: string, source: string): T {
-  const parsed = v.safeParse(parser, text, { abortPipeEarly: true });
+  const parsed = v.safeParse(parser, parser.type === "picklist" ? text.trim().toLowerCase() : text, {
+    abortPipeEarly: true,
+  });
   if (parsed.success) return parsed.output;
   throw new UsageProblem(`${source} is ${quote(text)}, but ${parsed.issues[0].message}`);
 }
@@ -97,7 +101,7 @@ function find(
     return {
       texts: saved,
       rank: 2,
-      source: `${name.replaceAll("-", "_")} in ${file.file}`,
+      source: `${name.replaceAll("-", "_")} in ${file.place(name)}`,
       baseDir: dirname(file.file),
     };
   }

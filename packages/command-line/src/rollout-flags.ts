@@ -1,9 +1,7 @@
 import {
   choice,
-  didYouMean,
   MAX_LEASE_MS,
   Name,
-  quote,
   REBOOT_MODES,
   type RolloutSettings,
   type Tier,
@@ -11,6 +9,7 @@ import {
 } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import type { Config, Section } from "./config.ts";
+import { refuseUnknownSettings } from "./config.ts";
 import { optional, toggle, withDefault } from "./flags.ts";
 import { type Environment, readFlags, type Scanned } from "./parse.ts";
 import { Duration, PositiveInteger } from "./values.ts";
@@ -75,9 +74,11 @@ export function chooseRollout(scanned: Scanned, env: Environment, config: Config
     const ofTiers = (["test", "prod"] as const).flatMap(
       (tier) => (tiers.includes(tier) && config.tiers.get(tier)) || [],
     );
-    for (const section of [...ofTiers, ...sections]) refuseOtherSettings(section, config.file);
-    const settings = new Map([config, ...ofTiers, ...sections].flatMap((each) => [...each.settings]));
-    return toSettings(readFlags(rolloutFlags, scanned, env, { file: config.file, settings }));
+    for (const section of [...ofTiers, ...sections]) refuseUnknownSettings(section, Object.keys(rolloutFlags));
+    const layers = [config, ...ofTiers, ...sections];
+    const settings = new Map(layers.flatMap((each) => [...each.settings]));
+    const place = (name: string): string => (layers.findLast((each) => each.settings.has(name)) ?? config).place(name);
+    return toSettings(readFlags(rolloutFlags, scanned, env, { file: config.file, place, settings }));
   };
   const all = [forTiers(["test"]), forTiers(["prod"])];
   return { mayBeStaged: all.some(({ staged }) => staged), forTiers };
@@ -110,13 +111,4 @@ function toSettings(values: ReturnType<typeof readFlags<typeof rolloutFlags>>): 
     rebootTimeoutMs: values["reboot-timeout"],
     leaseMs: values["lease-time"],
   };
-}
-
-function refuseOtherSettings({ name, settings }: Section, file: string): void {
-  const known = Object.keys(rolloutFlags).map((flag) => flag.replaceAll("-", "_"));
-  const other = [...settings.keys()].map((key) => key.replaceAll("-", "_")).find((key) => !known.includes(key));
-  if (other !== undefined)
-    throw new UsageProblem(
-      `[${name}] in ${file} sets ${quote(other)}, which is no rollout option.${didYouMean(other, known)}`,
-    );
 }

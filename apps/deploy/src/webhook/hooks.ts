@@ -1,6 +1,13 @@
-import { AnyText, readFlags, required, type Section } from "@homelab-deploy/command-line";
+import {
+  AnyText,
+  readFlags,
+  refuseUnknownSettings,
+  required,
+  type Section,
+  TARGET_KEYS,
+} from "@homelab-deploy/command-line";
 import type { Selection } from "@homelab-deploy/fleet";
-import { didYouMean, messageOf, quote, UsageProblem } from "@homelab-deploy/protocol";
+import { messageOf, UsageProblem } from "@homelab-deploy/protocol";
 import type { Context } from "../command.ts";
 import { deployFlags, readWish, type Wish } from "../deploy-wish.ts";
 import { readSelection, selectionFlags } from "../targets.ts";
@@ -20,7 +27,6 @@ const hookFlags = {
   ...deployFlags,
   ...selectionFlags,
 };
-const TARGET_KEYS = ["target", "targets"];
 
 export function readHooks(context: Context): Hook[] {
   const { webhooks, file } = context.config;
@@ -30,13 +36,12 @@ export function readHooks(context: Context): Hook[] {
       'Add one, with repository = "OWNER/NAME", branch and target.',
     );
   }
-  return webhooks.map((section, index) => {
+  return webhooks.map((section) => {
+    refuseUnknownSettings(section, [...TARGET_KEYS, ...Object.keys(hookFlags)]);
     try {
       return readHook(section, context);
     } catch (cause) {
-      throw new UsageProblem(`Entry ${index + 1} of [[webhooks]] in ${file}: ${messageOf(cause)}`, undefined, {
-        cause,
-      });
+      throw new UsageProblem(`The entry in ${section.place()}: ${messageOf(cause)}`, undefined, { cause });
     }
   });
 }
@@ -47,10 +52,6 @@ export function hooksFor(hooks: Hook[], repository: string, branch: string): Hoo
 
 /** An entry is read as the command line that it stands for. */
 function readHook({ settings }: Section, outer: Context): Hook {
-  const known = [...TARGET_KEYS, ...Object.keys(hookFlags)];
-  const unknown = [...settings.keys()].find((key) => !known.includes(key));
-  if (unknown !== undefined)
-    throw new UsageProblem(`${quote(unknown)} is not known here.${didYouMean(unknown, known)}`);
   for (const key of ["repository", "branch"]) if (!settings.has(key)) throw new UsageProblem(`${key} is missing.`);
 
   const context = {
