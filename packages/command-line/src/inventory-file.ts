@@ -21,7 +21,9 @@ export function parseInventory(value: unknown, place: Place): Inventory {
     : value;
   const parsed = v.safeParse(Inventory, Array.isArray(value) ? null : tidied, { abortEarly: true });
   if (parsed.success) return parsed.output;
-  const keys = parsed.issues[0].path?.map(({ key }) => String(key)) ?? [];
+  const [{ path = [], input }] = parsed.issues;
+  // A key that is missing has no line, and the search would find the next host's.
+  const keys = path.slice(0, input === undefined ? -1 : undefined).map(({ key }) => String(key));
   throw new UsageProblem(`${place(...keys)}: ${keys.length > 0 ? "" : "it "}${describeIssue(parsed.issues)}`);
 }
 

@@ -28,7 +28,10 @@ export function readSecretFile(file: string): string {
 export function placesIn(text: string, file: string): Place {
   return (...keys) => {
     // Comments are blanked, so that a key is not found in one.
-    const searched = nameKey(text.replace(/^\s*#.*/gm, (comment) => comment.replace(/./g, " ")));
+    const searched = text
+      .split("\n")
+      .map((line) => nameKey(line).replace(/^#.*/, ""))
+      .join("\n");
     let at = -1;
     for (const key of keys) {
       const pattern = new RegExp(`(?<![\\w-])${RegExp.escape(nameKey(key))}["']?\\s*[=:.\\]]`, "g");

@@ -23,6 +23,8 @@ import { awaitHealth } from "../steps/verify.ts";
 /** A plain deploy is a rollout's activation without the extras. */
 type Wish = Omit<ActivateRequest, "action">;
 
+/** The way back is secured during the build, once Nix has opened its database and no longer competes for it. */
+const SECURE_AFTER_MS = 400;
 const USUAL_REBOOT_MS = 10 * 60_000;
 const LONGEST_REBOOT_MS = 86_400_000;
 
@@ -42,8 +44,9 @@ export async function deploy(request: DeployRequest | ActivateRequest, host: Hos
   const known = host.memory.systemOf(pin.commit);
   if (known && canSkip(wish, known, host)) return leaveAsIs(wish, pin, known, host);
 
-  void secureCurrent(host);
+  const securing = setTimeout(secureCurrent, SECURE_AFTER_MS, host);
   const target = built ?? (await build(pin, host).catch(failure));
+  clearTimeout(securing);
   if (typeof target !== "string") return runPostHook(target, host);
   if (canSkip(wish, target, host)) return leaveAsIs(wish, pin, target, host);
 

@@ -35,7 +35,9 @@ export async function pruneRoots(host: Host): Promise<void> {
 /** Keeps one built system until the next job. */
 export async function keepBuilt(system: string, host: Host): Promise<void> {
   mkdirSync(rootsDir(host), { recursive: true });
-  await addRoots(join(rootsDir(host), BUILT), [system], host.env);
+  await addRoots(join(rootsDir(host), BUILT), [system], host.env).catch((error: unknown) =>
+    host.reporter.warn(`the build has no garbage collector root: ${messageOf(error)}`),
+  );
 }
 
 export function keptBuild(host: Host): string | null {
