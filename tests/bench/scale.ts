@@ -1,6 +1,6 @@
 import { mkdtempSync, rmSync } from "node:fs";
 import { Lab } from "../lab/lab.ts";
-import { binary, Process } from "../lab/processes.ts";
+import { binary, Process, readProc } from "../lab/processes.ts";
 import { atMost, median, versus } from "./measure.ts";
 
 const [FEW, MANY, ROUNDS] = [200, 2000, 5];
@@ -29,10 +29,16 @@ async function measure(count: number) {
     const since = performance.now();
     const args = ["deploy.test.all", "--json", "--inventory", inventory, "--discover-timeout", "20"];
     const client = Bun.spawn([binary("hd-deploy"), ...args], { env: lab.clientEnv });
+    // The kernel's figure for a child that has ended includes its parent's size at the fork.
+    let kilobytes = 0;
+    const sampling = setInterval(() => {
+      kilobytes = Number(/^VmHWM:\s+(\d+)/m.exec(readProc(client.pid, "status"))?.[1] ?? kilobytes);
+    }, 5);
     const { hosts } = await new Response(client.stdout).json();
     await client.exited;
+    clearInterval(sampling);
     const lost = count - hosts.filter(({ status }) => status === "completed").length;
-    runs.push({ ms: performance.now() - since, megabytes: client.resourceUsage().maxRSS / 1e6, lost });
+    runs.push({ ms: performance.now() - since, megabytes: (kilobytes * 1024) / 1e6, lost });
     await Bun.sleep(1000);
   }
   const counted = runs.slice(1);

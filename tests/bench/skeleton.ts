@@ -2,7 +2,7 @@
 import { readFileSync } from "node:fs";
 import { connect, nkeyAuthenticator } from "@nats-io/transport-node";
 
-const [servers, keyFile] = process.argv.slice(2);
+const [servers = "", keyFile = ""] = process.argv.slice(2);
 const nats = await connect({
   servers,
   authenticator: nkeyAuthenticator(Buffer.from(readFileSync(keyFile, "utf8").trim())),

@@ -1,0 +1,28 @@
+// The files under v1/ are what a release has stored. They never change: a later format gets a directory of its own.
+import { expect, test } from "bun:test";
+import { cpSync, readFileSync } from "node:fs";
+import { Lab } from "../lab/lab.ts";
+
+test("a state directory and sightings of format version 1 open whole", async () => {
+  await using lab = await Lab.start({ web1: { stopped: true } });
+  const host = lab.hosts.web1;
+  cpSync(`${import.meta.dir}/v1/listener`, host.stateDir, { recursive: true });
+  const sightings = readFileSync(`${import.meta.dir}/v1/client/seen-hosts.json`, "utf8");
+  lab.write(
+    "home/.local/state/homelab-deploy/seen-hosts.json",
+    sightings.replace("nats://nats.example.com:4222", lab.nats.url),
+  );
+  expect((await lab.cli(["hosts", "--json"])).json.missing).toEqual(["web1"]);
+
+  await host.start({ "metrics-address": "0", "trusted-key": lab.nats.publicKeys.get("admin") });
+  expect((await lab.cli(["history", "--json"])).json.hosts[0].jobs).toMatchObject([
+    { id: "first-job", status: "completed", generation: 2, requester: { name: "admin" } },
+  ]);
+  expect((await lab.cli(["logs"])).stdout).toContain("web1 | restarting nginx");
+  expect((await lab.cli(["status", "--json"])).json.hosts).toMatchObject([
+    { lock: { reason: "On holiday" }, switched_by_hand: true, unsettled: false },
+  ]);
+  expect(await (await fetch((await host.logs("metrics")).url)).text()).toContain('status="completed",error=""} 1\n');
+  await lab.cli(["unlock", "web1"]);
+  expect((await lab.deploy("web1")).status).toBe("completed");
+});
