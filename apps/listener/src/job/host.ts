@@ -9,15 +9,11 @@ import {
   Repository,
   System,
 } from "@homelab-deploy/rebuild";
-import type { JobRecord, JobSettings, Launch } from "../state/formats.ts";
+import type { JobSettings, Launch } from "../state/formats.ts";
 import type { Job } from "../state/job-store.ts";
 import { Memory } from "../state/memory.ts";
+import { treeOf } from "./launch.ts";
 import { Reporter } from "./reporter.ts";
-
-/** Names a job's processes: those that may be ended at any time because they change nothing, or the others. */
-export function treeOf({ id, created }: JobRecord, kind: "harmless" | "activation"): string {
-  return `${id}-${created}-${kind}`;
-}
 
 /** What the steps of a job work with. */
 export class Host {

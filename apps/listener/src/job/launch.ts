@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { cleanText, Fault } from "@homelab-deploy/protocol";
 import { capture, type Environment, System } from "@homelab-deploy/rebuild";
-import type { JobSettings } from "../state/formats.ts";
+import type { JobRecord, JobSettings } from "../state/formats.ts";
 import type { Job } from "../state/job-store.ts";
 
 /** The argument that makes this binary a job. */
@@ -29,6 +29,11 @@ export function requiredTools(settings: JobSettings): string[] {
 export function jobEnvironment({ systemRoot }: JobSettings): Environment {
   const inherited = Object.entries(process.env).filter(([name]) => !UNIT_VARIABLES.test(name));
   return { ...Object.fromEntries(inherited), HOMELAB_DEPLOY_SYSTEM_ROOT: systemRoot };
+}
+
+/** Names a job's processes: those that may be ended at any time because they change nothing, or the others. */
+export function treeOf({ id, created }: JobRecord, kind: "harmless" | "activation"): string {
+  return `${id}-${created}-${kind}`;
 }
 
 export type Launcher = typeof launchJob;

@@ -1,4 +1,4 @@
-import { asFault, cleanText, type ErrorCode, type Reply } from "@homelab-deploy/protocol";
+import { asFault, cleanText, type ErrorCode, Fault, type Reply } from "@homelab-deploy/protocol";
 import type { Snapshot, System } from "@homelab-deploy/rebuild";
 import type { JobEvent, JobRecord, Reboot } from "../state/formats.ts";
 
@@ -75,4 +75,12 @@ export function finalReply(record: JobRecord, progress: Progress, outcome: Outco
     reboot_required: system.rebootRequired(),
     duration_ms: Math.max(0, Date.now() - record.created),
   };
+}
+
+export function noReboot(): Fault {
+  return new Fault(
+    "reboot_failed",
+    "The host was told to reboot, and has not within the --reboot-timeout.",
+    "The new system is in place. Look at the host.",
+  );
 }

@@ -146,6 +146,7 @@ export class Relay {
     this.logNews(this.watch.result());
     const late = dir.lateResult.read();
     if (late) logResult(this.settings.log, "finished_late", record, late.reply);
+    else if (this.watch.result()?.overdue) this.watch.endOrphans();
     dir.tidy();
     this.note({ closed: true });
     void this.stop();

@@ -1,9 +1,7 @@
 import { actionOf, Fault, type JobSummary, type Reply, revisionOf } from "@homelab-deploy/protocol";
 import { endSession, endTree, isAlive, System } from "@homelab-deploy/rebuild";
-import { treeOf } from "../job/host.ts";
-import { CANCEL_SIGNAL } from "../job/launch.ts";
-import { advance, failure, finalReply, NO_PROGRESS, type Progress } from "../job/outcome.ts";
-import { noReboot } from "../job/steps/reboot.ts";
+import { CANCEL_SIGNAL, treeOf } from "../job/launch.ts";
+import { advance, failure, finalReply, NO_PROGRESS, noReboot, type Progress } from "../job/outcome.ts";
 import type { JobResult, JobSettings, Reboot } from "../state/formats.ts";
 import type { Job } from "../state/job-store.ts";
 import { bestEffort } from "../state/stored-file.ts";
@@ -56,9 +54,7 @@ export class JobWatch {
     if (!this.final && !alive) {
       const progress = this.progress();
       if (progress.reboot && !progress.rebooted && !this.relaunched) return this.bridgeReboot(progress.reboot);
-      void endTree(treeOf(this.job.record, "harmless"));
-      // An orphaned nixos-rebuild could switch to its old commit after the next deploy.
-      if (progress.leader) endSession(treeOf(this.job.record, "activation"), progress.leader);
+      this.endOrphans();
       this.conclude(interruption(progress));
     }
     return this.final;
@@ -99,6 +95,13 @@ export class JobWatch {
       duration_ms = 0,
     } = reply;
     return { ...asked, status, error, message, phase, commit, generation, system, changed, rolled_back, duration_ms };
+  }
+
+  /** For a job that has died. An orphaned nixos-rebuild could switch to its old commit after the next deploy. */
+  endOrphans(): void {
+    const { leader } = this.progress();
+    void endTree(treeOf(this.job.record, "harmless"));
+    if (leader) endSession(treeOf(this.job.record, "activation"), leader);
   }
 
   /** Asks the job to stop. It does so only before its activation. */

@@ -1,7 +1,8 @@
 import { type DeployAction, Fault, formatDuration } from "@homelab-deploy/protocol";
 import { type Control, type Ending, type Pin, pinnedRef, unitsBlamed } from "@homelab-deploy/rebuild";
 import { bestEffort } from "../../state/stored-file.ts";
-import { type Host, treeOf } from "../host.ts";
+import type { Host } from "../host.ts";
+import { treeOf } from "../launch.ts";
 import { failure } from "../outcome.ts";
 import { checkActivated } from "./activated.ts";
 import type { Before } from "./record.ts";

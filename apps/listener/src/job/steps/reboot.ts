@@ -4,6 +4,7 @@ import type { Reboot } from "../../state/formats.ts";
 import { sync } from "../../state/stored-file.ts";
 import type { Host } from "../host.ts";
 import type { Outcome } from "../outcome.ts";
+import { noReboot } from "../outcome.ts";
 import { requireStill } from "./change.ts";
 import { unitsInTrouble } from "./record.ts";
 import { awaitHealth } from "./verify.ts";
@@ -64,12 +65,4 @@ export async function awaitBoot({ bootId, expected, deadline, excusedUnits }: Re
   await awaitHealth(excusedUnits, host, { settle: true });
   requireStill(now, host);
   return { message: `Rebooted into generation ${now.generation}` };
-}
-
-export function noReboot(): Fault {
-  return new Fault(
-    "reboot_failed",
-    "The host was told to reboot, and has not within the --reboot-timeout.",
-    "The new system is in place. Look at the host.",
-  );
 }
