@@ -21,6 +21,11 @@ let
     in secretsAssertions prefix cfg [ ] ++ [
       { assertion = builtins.match "[A-Za-z0-9_-]+" name != null; message = "${prefix}: a name has letters, digits, - and _."; }
       { assertion = cfg.target != [ ] || lib.any (flag: cfg.options ? ${flag}) [ "all" "role" "label" ]; message = "${prefix} has no target."; }
+      {
+        # The unit has never seen the hosts, and does not take their word for their tier.
+        assertion = cfg.options ? tier || cfg.inventoryFile != null || (cfg.target != [ ] && lib.all (lib.hasInfix ".") cfg.target);
+        message = "${prefix} needs options.tier or an inventoryFile, unless its targets are subjects.";
+      }
     ];
 in
 {

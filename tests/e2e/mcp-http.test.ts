@@ -71,7 +71,7 @@ test("a bad request gets its 4xx with a reason, and starts nothing", async () =>
   const { url, post, begin } = await serve(
     lab,
     "--allowed-origins",
-    "https://chat.example.com",
+    "https://chat.example.com:443",
     "--allowed-hosts",
     "mcp.example.com",
   );
@@ -84,6 +84,7 @@ test("a bad request gets its 4xx with a reason, and starts nothing", async () =>
     [403, deploy, { ...session, Origin: "null" }],
     [403, deploy, { ...session, Host: "evil.example.com" }],
     [400, deploy, {}],
+    [400, { ...INITIALISE, id: undefined }, {}],
     [404, deploy, { "Mcp-Session-Id": "made-up" }],
     [400, "{", session],
     [415, deploy, { ...session, "Content-Type": "text/plain" }],
@@ -137,6 +138,10 @@ test("it needs a token off loopback and with --enable-admin", async () => {
     const done = await launch(lab, args).exited;
     expect([done.code, done.stderr]).toEqual([2, expect.stringContaining("needs a bearer token")]);
   }
+  const junk = lab.write("junk", "no certificate");
+  expect((await launch(lab, ["--http-address", "0", "--http-cert", junk, "--http-key", junk]).exited).stderr).toContain(
+    "must be PEM",
+  );
   await launch(lab, ["--http-address", "0"]).prints("url=http://127.0.0.1:");
 });
 

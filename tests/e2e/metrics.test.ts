@@ -71,6 +71,15 @@ test("metrics count each deploy once across restarts, pass promtool, and reach a
   expect((await fetch(`http://127.0.0.1:${port}/`)).status).toBe(404);
 });
 
+test("a rollout whose build fails counts as a failed deploy", async () => {
+  await using lab = await Lab.start({ web1: { flags: { "metrics-address": "0" } } });
+  await lab.repo.commit({ build: "exit 1" });
+  await lab.deploy("web1", "--canary", "1");
+  expect(await (await fetch((await lab.hosts.web1.logs("metrics")).url)).text()).toContain(
+    "homelab_deploy_last_deploy_failed 1\n",
+  );
+});
+
 test("a host whose metrics address is taken says so, and still deploys", async () => {
   await using lab = await Lab.start({ web1: { stopped: true } });
   await lab.hosts.web1.start({ "metrics-address": `127.0.0.1:${lab.nats.port}` });

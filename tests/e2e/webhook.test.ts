@@ -147,6 +147,31 @@ test("CI can wait for a rollout's result, and a push outlasts a busy host and a 
   expect([lab.hosts.web1.notes.running, lab.hosts.web2.notes.running]).toEqual(["patient", "patient"]);
 });
 
+test("pushes outlast an outage of git and of NATS, and a redelivery leaves a rollback standing", async () => {
+  await using lab = await Lab.start();
+  const [server, host] = [await serve(lab), lab.hosts.web1];
+  await lab.repo.daemon.stop();
+  const [older, newer] = [await lab.repo.commit(), await lab.repo.commit({ note: "newer" })];
+  for (const commit of [older, newer]) await server.push(commit);
+  await server.prints("cannot resolve");
+  await lab.repo.serve();
+  await server.finished(1);
+  expect(host.notes.running).toBe("newer");
+
+  await Promise.all([lab.nats.stop(), host.listener.stop()]);
+  const last = await lab.repo.commit({ note: "last" });
+  await server.push(last);
+  await server.prints("Cannot reach NATS");
+  await lab.nats.start();
+  await server.prints("1 missing");
+  await host.start();
+  await server.finished(2);
+  expect(host.notes.running).toBe("last");
+
+  await lab.cli(["rollback", "web1"]);
+  expect(await server.push(last)).toMatchObject({ status: 200, ignored: expect.stringContaining("already") });
+});
+
 test("other events are ignored politely, bad requests get their 4xx, and neither starts anything", async () => {
   await using lab = await Lab.start();
   const server = await serve(lab);
@@ -203,6 +228,8 @@ test("it does not start without a secret or with a wrong entry", async () => {
     [ENTRY, ["--secret-file", lab.write("short", "abc")], "at least 16 characters"],
     ["", secret, "no [[webhooks]] entry"],
     [`${ENTRY}cannary = 1`, secret, "Did you mean canary?"],
+    [`${ENTRY}action = "test"\nreboot = "always"`, secret, "would boot the old system"],
+    [ENTRY, [...secret, "--nkey-file", "absent.nkey"], "does not exist"],
     [ENTRY.replace(/target.*/, ""), secret, "No target is named"],
   ];
   for (const [config, args, words] of cases) {

@@ -11,6 +11,7 @@ import {
   optional,
   parseConfig,
   print,
+  refuseArguments,
   refuseMisspeltVariables,
   refuseUnknownSettings,
   renderHelp,
@@ -64,7 +65,11 @@ async function runCommand(args: string[], env: Environment, signal: AbortSignal)
     if (args.length === 0) print(`${await renderHelp(usage)}\n`, process.stderr);
     throw new UsageProblem("No command or target is named.", "hd-deploy --help lists the commands.");
   }
-  if (word === "completions") return runCommand(["--completions", ...args.slice(at + 1, at + 2)], env, signal);
+  if (word === "completions") {
+    const [shell = "", ...stray] = args.toSpliced(at, 1);
+    refuseArguments({ positionals: stray });
+    return runCommand(["--completions", shell], env, signal);
+  }
   if (word === "help") return runCommand([...args.toSpliced(at, 1), "--help"], env, signal);
 
   const named = Object.hasOwn(commands, word) ? commands[word] : undefined;

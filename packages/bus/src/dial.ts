@@ -1,4 +1,11 @@
-import { BusProblem, type BusSettings, errnoOf, formatDuration, messageOf } from "@homelab-deploy/protocol";
+import {
+  BusProblem,
+  type BusSettings,
+  DeniedProblem,
+  errnoOf,
+  formatDuration,
+  messageOf,
+} from "@homelab-deploy/protocol";
 import {
   AuthorizationError,
   type ConnectionOptions,
@@ -59,7 +66,7 @@ async function readTls({ tls }: BusSettings): Promise<TlsOptions | undefined> {
 function explain(errors: unknown[], settings: BusSettings, key: Key): BusProblem {
   const denied = errors.findIndex((error) => error instanceof AuthorizationError);
   if (denied >= 0) {
-    return new BusProblem(
+    return new DeniedProblem(
       `NATS at ${settings.servers[denied]} denies the key ${key.publicKey}.`,
       "Add that public key to the server's users, or pass another --nkey-file.",
       { cause: errors[denied] },

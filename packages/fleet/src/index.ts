@@ -5,7 +5,7 @@ export { followLogs, jobAsResponse } from "./logs.ts";
 export * from "./orders.ts";
 export { describePlan, groupPlans } from "./plans.ts";
 export * from "./report.ts";
-export { type Deploy, deployTo, type Preview, pinCommit, previewDeploy } from "./rollout/deploy.ts";
+export { checkReboot, type Deploy, deployTo, type Preview, pinCommit, previewDeploy } from "./rollout/deploy.ts";
 export { holderName } from "./rollout/lease.ts";
 export type { Wave } from "./rollout/waves.ts";
 export { checkSelection, NO_SELECTION, type Selection } from "./selection.ts";

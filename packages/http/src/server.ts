@@ -54,6 +54,13 @@ export function serveHttp({ address, tls, handle, onRefusal }: HttpOptions): Htt
     });
     return { url: server.url.origin, stop: () => server.stop(true) };
   } catch (cause) {
+    if (tls && /SSL|PEM/i.test(`${errnoOf(cause)} ${messageOf(cause)}`)) {
+      throw new UsageProblem(
+        `The certificate or its key is of no use: ${messageOf(cause)}.`,
+        "Both must be PEM files, and belong together.",
+        { cause },
+      );
+    }
     const reason = errnoOf(cause) === "EADDRINUSE" ? "it is in use, or no address of this machine" : messageOf(cause);
     throw new UsageProblem(`Cannot listen on ${address.host}:${address.port}: ${reason}.`, "Choose another address.", {
       cause,

@@ -45,6 +45,9 @@ export class UsageProblem extends Problem {}
 /** NATS is unreachable or denies the key. */
 export class BusProblem extends Problem {}
 
+/** NATS is there, and says no. */
+export class DeniedProblem extends BusProblem {}
+
 /** A host's reason to refuse or fail a request. */
 export class Fault extends Problem {
   constructor(

@@ -1,4 +1,5 @@
 import { once } from "node:events";
+import { readKey } from "@homelab-deploy/bus";
 import {
   Address,
   AnyText,
@@ -41,7 +42,9 @@ export const serve: Command = defineCommand({
       throw new UsageProblem("Without a secret, anyone could deploy.", "Pass --secret-file, --token-file or both.");
     const { signal } = context;
     const [hooks, log] = [readHooks(context), createLog(values["log-format"], values["log-level"])];
-    const queue = new Queue(fleetSettings("hd-deploy serve", values, context.config, context.env), log, signal);
+    const settings = fleetSettings("hd-deploy serve", values, context.config, context.env);
+    await readKey(settings.bus.key);
+    const queue = new Queue(settings, log, signal);
     const server = serveHttp({
       address: values["http-address"],
       handle: routes({ hooks, queue, secret, token, log }),

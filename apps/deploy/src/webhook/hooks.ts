@@ -7,6 +7,7 @@ import {
   TARGET_KEYS,
 } from "@homelab-deploy/command-line";
 import type { Selection } from "@homelab-deploy/fleet";
+import { checkReboot } from "@homelab-deploy/fleet";
 import { messageOf, UsageProblem } from "@homelab-deploy/protocol";
 import type { Context } from "../command.ts";
 import { deployFlags, readWish, type Wish } from "../deploy-wish.ts";
@@ -62,6 +63,7 @@ function readHook({ settings }: Section, outer: Context): Hook {
   };
   const values = readFlags(hookFlags, context, {});
   const { deploy, reach } = readWish(values, context);
+  checkReboot(deploy.rolloutFor([]), deploy.action);
   const key = Bun.hash(JSON.stringify([...settings])).toString(36);
   return {
     key,

@@ -12,7 +12,15 @@ import {
   type Target,
 } from "@homelab-deploy/fleet";
 import { Refusal } from "@homelab-deploy/http";
-import { BusProblem, type FleetSettings, MAX_PENDING_PUSHES, messageOf, succeeded } from "@homelab-deploy/protocol";
+import {
+  BusProblem,
+  DeniedProblem,
+  Fault,
+  type FleetSettings,
+  MAX_PENDING_PUSHES,
+  messageOf,
+  succeeded,
+} from "@homelab-deploy/protocol";
 import { Backlog } from "./backlog.ts";
 import type { Hook } from "./hooks.ts";
 
@@ -33,6 +41,8 @@ interface Pending {
 /** With the pauses below, a busy host or an absent server is tried for about a quarter of an hour. */
 const MAX_ATTEMPTS = 20;
 const LONGEST_PAUSE_MS = 60_000;
+/** After an outage, hosts take a while to reconnect. */
+const RETURN_MS = 90_000;
 const PASSING_ERRORS = ["already_running", "reserved", "rate_limited", "repository_unreachable"];
 
 /** Deploys pushes one at a time. Those that wait for one entry collapse to the newest. */
@@ -41,6 +51,8 @@ export class Queue {
   private working: Promise<void> | undefined;
   private newcomer = new AbortController();
   private readonly backlog: Backlog;
+  private deployed: Record<string, string> = {};
+  private outageAt = -Infinity;
 
   constructor(
     private readonly settings: FleetSettings,
@@ -51,10 +63,18 @@ export class Queue {
   }
 
   resume(hooks: Hook[]): void {
-    for (const { hook: key, commit } of this.backlog.read()) {
+    const { pending, deployed } = this.backlog.read();
+    this.deployed = deployed;
+    if (pending.length > 0) this.outageAt = performance.now();
+    for (const { hook: key, commit } of pending) {
       const hook = hooks.find((each) => each.key === key);
       if (hook) void this.add(hook, commit);
     }
+  }
+
+  /** Deploying it again would undo whatever someone has done to the hosts since. */
+  hasDeployed(hook: Hook, commit: string): boolean {
+    return this.deployed[hook.key] === commit && !this.pending.some((each) => each.hook === hook);
   }
 
   add(hook: Hook, commit: string | undefined): Promise<Delivered> {
@@ -81,11 +101,16 @@ export class Queue {
       const { chosen, covered, report } = await this.attempt(hook, waiting, waiting.at(-1) ?? first);
       if (this.signal.aborted) break;
 
-      const again = isPassing(report) && ++chosen.attempts < MAX_ATTEMPTS;
+      if (isOutage(report)) this.outageAt = performance.now();
+      const again =
+        isPassing(report, performance.now() - this.outageAt < RETURN_MS) && ++chosen.attempts < MAX_ATTEMPTS;
+      const commit = report.hosts.find((host) => host.commit)?.commit ?? chosen.commit;
+      if (report.ok && commit) this.deployed[hook.key] = commit;
+      else if (!isSuperseded(report)) delete this.deployed[hook.key];
       this.logResult(chosen, report, again);
       const others = this.pending.filter((each) => !covered.includes(each));
       this.replace(again ? [...others, ...covered] : others);
-      if (!again) for (const { done } of covered) done.resolve({ commit: chosen.commit, report });
+      if (!again) for (const { done } of covered) done.resolve({ commit, report });
       else
         await sleep(Math.min(LONGEST_PAUSE_MS, 500 * 2 ** chosen.attempts), undefined, {
           signal: AbortSignal.any([this.signal, this.newcomer.signal]),
@@ -137,7 +162,10 @@ export class Queue {
   private replace(pending: Pending[]): void {
     this.pending = pending;
     try {
-      this.backlog.write(pending.map(({ hook, commit }) => ({ hook: hook.key, commit })));
+      this.backlog.write({
+        pending: pending.map(({ hook, commit }) => ({ hook: hook.key, commit })),
+        deployed: this.deployed,
+      });
     } catch (error) {
       this.log.warn("backlog_not_saved", { message: messageOf(error) });
     }
@@ -151,11 +179,21 @@ export function isSuperseded({ hosts }: Report): boolean {
   );
 }
 
+function isOutage({ problem }: Report): boolean {
+  return problem instanceof BusProblem && !(problem instanceof DeniedProblem);
+}
+
 /** Whether nothing has really failed, and the same deploy may well work in a moment. */
-function isPassing({ hosts, problem }: Report): boolean {
-  const failures = hosts.filter((host) => !succeeded(host));
-  return (
-    (problem instanceof BusProblem || failures.length > 0) &&
-    failures.every(({ error }) => PASSING_ERRORS.includes(error ?? ""))
-  );
+function isPassing(report: Report, justAfterOutage: boolean): boolean {
+  const { hosts, missing, problem } = report;
+  const errors = [
+    ...hosts.filter((host) => !succeeded(host)).map(({ error }) => error),
+    ...(problem instanceof Fault ? [problem.code] : []),
+  ];
+  const absent =
+    missing.length > 0
+      ? missing.every(({ offline }) => offline)
+      : hosts.length === 0 && !(problem instanceof DeniedProblem);
+  const passing = errors.length > 0 || isOutage(report) || (justAfterOutage && absent);
+  return !report.ok && passing && errors.every((error) => PASSING_ERRORS.includes(error ?? ""));
 }

@@ -55,7 +55,9 @@ async function fromForge(request: Request, secret: string, { hooks, queue, log }
     log.info("ignored", { message: ignored });
     return Response.json({ ok: true, ignored });
   }
-  for (const hook of matching) void queue.add(hook, push.commit);
+  const due = matching.filter((hook) => !queue.hasDeployed(hook, push.commit));
+  if (due.length === 0) return Response.json({ ok: true, ignored: "That push has been deployed already." });
+  for (const hook of due) void queue.add(hook, push.commit);
   log.info("push", { ...push });
   return Response.json({ ok: true, queued: push.commit }, { status: 202 });
 }

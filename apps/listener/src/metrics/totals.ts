@@ -47,7 +47,11 @@ export class Counter {
     const key = [action, status, code ?? ""].join(" ");
     totals.countedUpTo = job.record.sequence;
     totals.jobs[key] = (totals.jobs[key] ?? 0) + 1;
-    if (rolled_back) totals.rollbacks.succeeded++;
+    // A rollout's build and its undo are parts of a deploy that has failed.
+    const undoes = "undo" in job.record.request && Boolean(job.record.request.undo);
+    if (undoes || (action === "build" && status === "failed" && error !== "cancelled")) totals.lastFailed = true;
+    if ((rolled_back && error !== "rollout_stopped") || (undoes && status === "completed"))
+      totals.rollbacks.succeeded++;
     if (error === "rollback_failed") totals.rollbacks.failed++;
     if (v.is(DeployAction, action) && action !== "dry-activate" && status !== "rejected" && error !== "cancelled") {
       totals.lastFailed = status !== "completed";

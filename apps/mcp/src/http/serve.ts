@@ -9,7 +9,7 @@ import {
   serveHttp,
 } from "@homelab-deploy/http";
 import { MAX_MCP_BODY_BYTES, parseJson, quote } from "@homelab-deploy/protocol";
-import { isInitializeRequest } from "@modelcontextprotocol/sdk/types.js";
+import { isInitializeRequest, isJSONRPCRequest } from "@modelcontextprotocol/sdk/types.js";
 import type { Settings } from "../settings.ts";
 import { Sessions } from "./sessions.ts";
 import type { HttpSettings } from "./settings.ts";
@@ -30,7 +30,7 @@ export function serveMcp(settings: Settings, http: HttpSettings): HttpServer {
 
     const id = request.headers.get("mcp-session-id");
     if (id !== null) return sessions.find(id).handleRequest(request, { parsedBody });
-    if (!isInitializeRequest(parsedBody))
+    if (!isJSONRPCRequest(parsedBody) || !isInitializeRequest(parsedBody))
       throw new Refusal(400, "Send initialize first, and then its Mcp-Session-Id with each request.");
     const transport = await sessions.begin();
     const response = await transport.handleRequest(request, { parsedBody });

@@ -26,6 +26,14 @@ const Origins = v.pipe(
   ),
 );
 
+const Hosts = v.pipe(
+  CommaList,
+  v.check(
+    (hosts) => hosts.every((host) => /^[\w.-]+(:\d+)?$/.test(host)),
+    "must be names such as mcp.example.com, with no scheme.",
+  ),
+);
+
 // In the config file, http_address and token_file are those of hd-deploy serve.
 export const httpFlags = {
   "http-address": {
@@ -37,7 +45,7 @@ export const httpFlags = {
     notFromFile: true,
   },
   "allowed-origins": repeated(Origins, { hint: "ORIGIN,...", about: "Web pages that may call" }),
-  "allowed-hosts": repeated(CommaList, {
+  "allowed-hosts": repeated(Hosts, {
     hint: "NAME,...",
     about: "Names that clients may use, besides localhost and addresses",
   }),
@@ -69,7 +77,9 @@ export function httpSettings(values: Values<typeof httpFlags>, admin: boolean): 
   return {
     address,
     token: tokenFile && readSecretFile(tokenFile),
-    origins: values["allowed-origins"].flat().map((origin) => origin.replace(/\/$/, "")),
+    origins: values["allowed-origins"]
+      .flat()
+      .map((origin) => origin.replace(/\/$/, "").replace(/^(https:.*):443$|^(http:.*):80$/, "$1$2")),
     hosts: ["localhost", address.host, ...values["allowed-hosts"].flat().map((host) => host.replace(/:\d+$/, ""))],
     tls: cert && key ? { cert: readTextFile(cert), key: readTextFile(key) } : undefined,
     sessionTimeoutMs: values["session-timeout"],

@@ -1,4 +1,6 @@
 import {
+  type DeployAction,
+  Fault,
   Problem,
   type RolloutSettings,
   setsProfile,
@@ -42,12 +44,7 @@ export async function deployTo(target: Target, deploy: Deploy): Promise<Report> 
 /** What a deploy would do, from discovery alone. It throws whatever would keep the deploy from starting. */
 export function previewDeploy(target: Target, deploy: Deploy): Preview {
   const settings = deploy.rolloutFor(target.hostnames.map((hostname) => target.factsOf(hostname)?.tier));
-  if (settings.reboot && !setsProfile(deploy.action)) {
-    throw new UsageProblem(
-      `--reboot would boot the old system after --action ${deploy.action}.`,
-      "Use switch or boot.",
-    );
-  }
+  checkReboot(settings, deploy.action);
   target.requireFeatures({
     ...(settings.staged ? { rollout: "a rollout" } : target.needsFilter && { rollout: "--exclude with a subject" }),
     ...(settings.reboot && { reboot: "--reboot" }),
@@ -66,6 +63,12 @@ export function previewDeploy(target: Target, deploy: Deploy): Preview {
     else missing.push({ hostname, reason: reason ?? "did not answer", offline });
   }
   return { settings, members, waves: planWaves(members, settings), missing };
+}
+
+export function checkReboot(settings: RolloutSettings, action: DeployAction): void {
+  if (settings.reboot && !setsProfile(action)) {
+    throw new UsageProblem(`--reboot would boot the old system after --action ${action}.`, "Use switch or boot.");
+  }
 }
 
 function broadcast(target: Target, deploy: Deploy, { settings }: Preview): Promise<Report> {
@@ -111,9 +114,10 @@ export async function pinCommit(target: Target, members: Member[], revision: str
   // A hash cannot move, so each host can resolve it.
   if (resolution?.commit || (resolution && /^[0-9a-f]{4,40}$/i.test(revision))) return resolution.commit ?? undefined;
   const said = resolution?.problem ?? answer?.message ?? "It did not answer.";
+  const code = resolution ? "invalid_revision" : "repository_unreachable";
   throw (
     report.problem ??
-    new Problem(`Nothing was started, because ${only} cannot resolve the revision:`, said.replace(/^/gm, "> "))
+    new Fault(code, `Nothing was started, because ${only} cannot resolve the revision:`, said.replace(/^/gm, "> "))
   );
 }
 
