@@ -9,6 +9,15 @@ import { Relay } from "./relay.ts";
 import type { Responder } from "./responder.ts";
 import { JobWatch } from "./watch.ts";
 
+const COLLECT_AFTER_MS = 5000;
+let collection: NodeJS.Timeout | undefined;
+
+/** An idle process allocates nothing that would start a collection, so it would keep a job's garbage for days. */
+function collectSoon(): void {
+  clearTimeout(collection);
+  collection = setTimeout(() => Bun.gc(true), COLLECT_AFTER_MS).unref();
+}
+
 /** A host's jobs: it starts them, and keeps a relay on each that has something left to report. */
 export class Jobs {
   readonly store: JobStore;
@@ -97,6 +106,7 @@ export class Jobs {
     const relay = new Relay(watch, this.responder, this.settings, () => {
       this.relays.delete(id);
       this.onClosed();
+      collectSoon();
     });
     this.relays.set(id, relay);
     return relay;
