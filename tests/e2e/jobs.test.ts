@@ -1,5 +1,5 @@
 import { describe, expect, test } from "bun:test";
-import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { REBUILD } from "../lab/host.ts";
 import { Lab } from "../lab/lab.ts";
@@ -265,6 +265,16 @@ test("a deploy that would change nothing is skipped, and no other", async () => 
   await host.restart({ "rebuild-arg": "--impure" });
   await ran();
   expect(await ran()).toEqual([false, "build", "switch"]);
+});
+
+test("a root that a killed job's Nix leaves late goes with the next job", async () => {
+  await using lab = await Lab.start();
+  await lab.deploy("web1");
+  const link = join(lab.hosts.web1.jobDirs[0], "result");
+  await until(() => !existsSync(link));
+  symlinkSync(lab.hosts.web1.running, link);
+  await lab.deploy("web1");
+  expect(existsSync(link)).toBe(false);
 });
 
 test("a new kernel is reported as a reboot, and no job keeps a garbage collector root", async () => {

@@ -148,7 +148,15 @@ async function checkLeaks(lab: Lab, calm) {
     20_000,
   );
 
-  const links = () => run([...(lab.hosts.web1.options.prefix ?? []), "find", lab.hosts.web1.stateDir, "-type", "l"]);
-  // The way back has at most two systems.
-  await until(async () => (await links()).split("\n").length <= 2, "leaked garbage collector roots to go", 20_000);
+  // Only the way back may be left: the roots of one job, for at most two systems.
+  const { options, stateDir } = lab.hosts.web1;
+  let links = "";
+  await until(
+    async () => {
+      links = await run([...(options.prefix ?? []), "find", stateDir, "-type", "l", "-printf", "%P "]).catch(String);
+      return /^(roots\/[\w-]+\.\d)(?:-2)?( \1(-2)?)?$/.test(links);
+    },
+    () => `leaked garbage collector roots to go: ${links}`,
+    20_000,
+  );
 }

@@ -147,7 +147,7 @@ export class Relay {
     const late = dir.lateResult.read();
     if (late) logResult(this.settings.log, "finished_late", record, late.reply);
     else if (this.watch.result()?.overdue) this.watch.endOrphans();
-    dir.tidy();
+    bestEffort(() => dir.tidy());
     this.note({ closed: true });
     void this.stop();
     this.onClosed();

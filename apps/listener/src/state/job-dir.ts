@@ -1,6 +1,6 @@
-import { mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { OUTPUT_FILE, RESULT_LINK } from "@homelab-deploy/rebuild";
+import { OUTPUT_FILE } from "@homelab-deploy/rebuild";
 import { EventLog } from "./event-log.ts";
 import { Challenge, Confirmation, JobRecord, JobResult, Launch, Owner, RelayState } from "./formats.ts";
 import { StoredFile } from "./stored-file.ts";
@@ -57,10 +57,18 @@ export class JobDir {
     (this.result.exists() ? this.lateResult : this.result).write(result);
   }
 
-  /** Drops what only a running job needs, its garbage collector root above all. */
+  /** Drops what only a running job needs. */
   tidy(): void {
-    for (const name of [RESULT_LINK, OUTPUT_FILE, "reserve", "challenge.json", "confirmation.json"])
+    for (const name of [OUTPUT_FILE, "reserve", "challenge.json", "confirmation.json"])
       rmSync(join(this.path, name), { force: true });
+    this.dropRoots();
+  }
+
+  /** Every link that Nix makes here is a garbage collector root. */
+  dropRoots(): void {
+    for (const entry of readdirSync(this.path, { withFileTypes: true })) {
+      if (entry.isSymbolicLink()) rmSync(join(this.path, entry.name), { force: true });
+    }
   }
 
   delete(): void {

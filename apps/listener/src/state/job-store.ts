@@ -3,6 +3,9 @@ import { join } from "node:path";
 import { Fault, MAX_JOBS_KEPT } from "@homelab-deploy/protocol";
 import type { JobRecord, Launch } from "./formats.ts";
 import { JobDir } from "./job-dir.ts";
+import { bestEffort } from "./stored-file.ts";
+
+const JOBS_SWEPT = 5;
 
 export interface Job {
   record: JobRecord;
@@ -48,6 +51,8 @@ export class JobStore {
   create(fields: Omit<JobRecord, "sequence" | "created">, launch: Launch): Job {
     const job = this.jobOf({ ...fields, sequence: (this.records.at(-1)?.sequence ?? 0) + 1, created: Date.now() });
     job.dir.create(job.record, launch);
+    // The Nix of a job that was killed can still make its link after that job was tidied.
+    for (const { id } of this.records.slice(-JOBS_SWEPT)) bestEffort(() => this.dirOf(id).dropRoots());
     this.records.push(job.record);
     for (const old of this.records.splice(0, this.records.length - MAX_JOBS_KEPT)) this.dirOf(old.id).delete();
     return job;
