@@ -6,5 +6,5 @@ await runProgram(async (args) => {
   if (args[0] === JOB_COMMAND && args[1] !== undefined) return (await import("./job/run-job.ts")).runJob(args[1]);
   const { readSettings, usage } = await import("./settings.ts");
   if (await answerHelp(args, usage)) return 0;
-  return (await import("./service/serve.ts")).serve(readSettings(args, process.env));
+  return (await import("./service/run-listener.ts")).serve(readSettings(args, process.env));
 });

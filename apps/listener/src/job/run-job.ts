@@ -1,12 +1,12 @@
 import { Fault, type JobRequest, UsageProblem } from "@homelab-deploy/protocol";
 import { ownProcessId } from "@homelab-deploy/rebuild";
+import { buildOnly } from "../actions/build.ts";
+import { deploy } from "../actions/deploy.ts";
+import { health } from "../actions/health.ts";
+import { plan } from "../actions/plan.ts";
+import { rollback } from "../actions/rollback.ts";
 import { JobDir } from "../state/job-dir.ts";
-import { buildOnly } from "./actions/build.ts";
-import { deploy } from "./actions/deploy.ts";
-import { health } from "./actions/health.ts";
-import { plan } from "./actions/plan.ts";
-import { rollback } from "./actions/rollback.ts";
-import { Host } from "./host.ts";
+import { JobContext } from "./context.ts";
 import { CANCEL_SIGNAL } from "./launch.ts";
 import { failure, type Outcome } from "./outcome.ts";
 import { pruneRoots } from "./steps/roots.ts";
@@ -27,25 +27,25 @@ export async function runJob(path: string): Promise<number> {
   dir.owner.write({ process: ownProcessId() });
   if (!dir.launch.remove()) return 1;
 
-  const host = new Host({ record, dir }, launch, stop.signal);
-  const outcome = await perform(record.request, host).catch(failure);
-  if (record.request.action !== "health" && record.request.action !== "build") await pruneRoots(host);
+  const context = new JobContext({ record, dir }, launch, stop.signal);
+  const outcome = await perform(record.request, context).catch(failure);
+  if (record.request.action !== "health" && record.request.action !== "build") await pruneRoots(context);
   // The result frees the host, so it comes last.
-  host.reporter.finish(outcome);
+  context.reporter.finish(outcome);
   return 0;
 }
 
-function perform(request: JobRequest, host: Host): Promise<Outcome> {
+function perform(request: JobRequest, context: JobContext): Promise<Outcome> {
   switch (request.action) {
     case "plan":
-      return plan(request.revision, host);
+      return plan(request.revision, context);
     case "rollback":
-      return rollback(request, host);
+      return rollback(request, context);
     case "build":
-      return buildOnly(request, host);
+      return buildOnly(request, context);
     case "health":
-      return health(host);
+      return health(context);
     default:
-      return deploy(request, host);
+      return deploy(request, context);
   }
 }

@@ -1,6 +1,6 @@
 import { VERSION } from "@homelab-deploy/command-line";
-import { readState } from "../queries/status.ts";
-import type { Service } from "../service/service.ts";
+import { readState } from "../actions/status.ts";
+import type { Service } from "../service/context.ts";
 import type { Totals } from "../state/formats.ts";
 import { BUCKET_SECONDS } from "./totals.ts";
 

@@ -1,6 +1,6 @@
 import { type Handler, Refusal, requireMethod, serveHttp } from "@homelab-deploy/http";
 import { type HttpAddress, messageOf } from "@homelab-deploy/protocol";
-import type { Service } from "../service/service.ts";
+import type { Service } from "../service/context.ts";
 import { renderMetrics } from "./exposition.ts";
 import { Counter } from "./totals.ts";
 

@@ -11,8 +11,8 @@ import {
   setsProfile,
 } from "@homelab-deploy/protocol";
 import type { Admission, Job } from "../state/job-store.ts";
+import type { Service } from "./context.ts";
 import type { Jobs } from "./jobs.ts";
-import type { Service } from "./service.ts";
 
 /** So that someone's look at a canary does not fail the rollout's own. */
 const MAX_PROBES_AT_ONCE = 4;

@@ -1,7 +1,7 @@
 import type { Delivery } from "@homelab-deploy/bus";
 import { VERSION } from "@homelab-deploy/command-line";
 import { FEATURES, openEnvelope } from "@homelab-deploy/protocol";
-import type { Service } from "./service.ts";
+import type { Service } from "./context.ts";
 
 /** Fetching, building, activating, rolling back and the two hooks each get the timeout. */
 const TIMED_STEPS = 6;

@@ -13,10 +13,10 @@ import {
   type Request,
   type Requester,
 } from "@homelab-deploy/protocol";
-import { answerQuery } from "../queries/index.ts";
 import type { Settings } from "../settings.ts";
 import { admit, isRunning } from "./admit.ts";
-import type { Service } from "./service.ts";
+import type { Service } from "./context.ts";
+import { answerQuery } from "./queries.ts";
 
 /** Takes one message from a deploy subject. Whatever it holds, the listener goes on serving. */
 export async function handleRequest(delivery: Delivery, service: Service): Promise<void> {

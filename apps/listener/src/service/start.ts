@@ -8,6 +8,7 @@ import { claimStateDir } from "../state/claim.ts";
 import { currentChecks } from "../state/current-checks.ts";
 import { Holds } from "../state/holds.ts";
 import { bestEffort } from "../state/stored-file.ts";
+import type { Service } from "./context.ts";
 import { answerDiscovery } from "./discovery.ts";
 import { Gatekeeper } from "./gatekeeper.ts";
 import { Jobs } from "./jobs.ts";
@@ -16,7 +17,6 @@ import { Remote } from "./remote.ts";
 import { floodProof } from "./request-log.ts";
 import { handleRequest } from "./requests.ts";
 import { Responder } from "./responder.ts";
-import type { Service } from "./service.ts";
 
 export interface Started {
   bus: Bus;

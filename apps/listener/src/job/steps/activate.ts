@@ -1,7 +1,7 @@
 import { type DeployAction, Fault, formatDuration } from "@homelab-deploy/protocol";
 import { type Control, type Ending, type Pin, pinnedRef, unitsBlamed } from "@homelab-deploy/rebuild";
 import { bestEffort } from "../../state/stored-file.ts";
-import type { Host } from "../host.ts";
+import type { JobContext } from "../context.ts";
 import { treeOf } from "../launch.ts";
 import { failure } from "../outcome.ts";
 import { checkActivated } from "./activated.ts";
@@ -13,18 +13,18 @@ export async function activate(
   pin: Pin,
   target: string,
   before: Before,
-  host: Host,
+  context: JobContext,
 ): Promise<string> {
-  const ending = await unstoppable(host, (control) =>
-    host.rebuild.activate(action, pinnedRef(host.flake, pin), control),
+  const ending = await unstoppable(context, (control) =>
+    context.rebuild.activate(action, pinnedRef(context.flake, pin), control),
   );
   if (ending.fault && !blamesOnly(before.excusedUnits, ending)) throw ending.fault;
   return checkActivated({
     action,
     target,
     before,
-    after: host.system.snapshot(),
-    rebuildArgs: host.settings.rebuildArgs,
+    after: context.system.snapshot(),
+    rebuildArgs: context.settings.rebuildArgs,
   });
 }
 
@@ -34,8 +34,8 @@ export function blamesOnly(units: string[], { exit, output }: Ending): boolean {
 }
 
 /** A half-done switch is worse than a late one, so past the timeout it is reported and left to finish. */
-export async function unstoppable(host: Host, step: (control: Control) => Promise<Ending>): Promise<Ending> {
-  const { settings, reporter, job } = host;
+export async function unstoppable(context: JobContext, step: (control: Control) => Promise<Ending>): Promise<Ending> {
+  const { settings, reporter, job } = context;
   const fault = new Fault(
     "timeout",
     `The activation has taken over ${formatDuration(settings.timeoutMs)} and still runs.`,

@@ -1,7 +1,7 @@
 import { changesRunningSystem, type DeployAction, type ErrorCode, Fault } from "@homelab-deploy/protocol";
 import type { Snapshot } from "@homelab-deploy/rebuild";
 import { bestEffort } from "../../state/stored-file.ts";
-import type { Host } from "../host.ts";
+import type { JobContext } from "../context.ts";
 import { failure, type Outcome } from "../outcome.ts";
 import { type Before, record } from "./record.ts";
 import { rollBack } from "./roll-back.ts";
@@ -22,29 +22,29 @@ export interface Change {
 /** Takes a host to a verified system, or back to where it was. */
 export async function change(
   { action, targets, undoesOn, apply, describe, whenKept }: Change,
-  host: Host,
+  context: JobContext,
 ): Promise<Outcome> {
-  const before = await record(action, undoesOn !== undefined, host);
+  const before = await record(action, undoesOn !== undefined, context);
   let outcome: Outcome;
   try {
     await apply(before);
-    const applied = host.system.snapshot();
-    if (changesRunningSystem(action)) await verify(before.excusedUnits, host);
-    requireStill(applied, host);
+    const applied = context.system.snapshot();
+    if (changesRunningSystem(action)) await verify(before.excusedUnits, context);
+    requireStill(applied, context);
     outcome = { message: describe(applied) };
   } catch (error) {
     const failed = failure(error);
     outcome = undoesOn?.(failed.error)
-      ? await rollBack({ action, targets, before, failed }, host)
+      ? await rollBack({ action, targets, before, failed }, context)
       : { ...failed, message: `${failed.message}\n${whenKept}` };
   }
   const ending = (!outcome.error && "succeeded") || (outcome.rolled_back && "undone") || "failed";
-  bestEffort(() => host.memory.endChange(action, ending, host.system.snapshot(), before.memory));
+  bestEffort(() => context.memory.endChange(action, ending, context.system.snapshot(), before.memory));
   return outcome;
 }
 
 /** Checks and hooks take time, in which someone else may switch. */
-export function requireStill(expected: Snapshot, { system }: Host): void {
+export function requireStill(expected: Snapshot, { system }: JobContext): void {
   const now = system.snapshot();
   if (now.running === expected.running && now.profile === expected.profile) return;
   throw new Fault(

@@ -9,35 +9,39 @@ import {
   revisionOf,
 } from "@homelab-deploy/protocol";
 import { describeExit, OUTPUT_FILE, runLogged } from "@homelab-deploy/rebuild";
-import type { Host } from "../host.ts";
+import type { JobContext } from "../context.ts";
 import type { Outcome } from "../outcome.ts";
 import { requireStill } from "./change.ts";
 
 /** Runs before the activation, which it stops by failing. */
-export async function runPreHook(commit: string | undefined, target: string | null, host: Host): Promise<void> {
-  const { preDeployHook } = host.settings;
+export async function runPreHook(
+  commit: string | undefined,
+  target: string | null,
+  context: JobContext,
+): Promise<void> {
+  const { preDeployHook } = context.settings;
   if (!preDeployHook) return;
-  host.reporter.phase("prepare");
-  const problem = await runHook(preDeployHook, { commit, system: target }, host, host.signal);
-  host.signal.throwIfAborted();
+  context.reporter.phase("prepare");
+  const problem = await runHook(preDeployHook, { commit, system: target }, context, context.signal);
+  context.signal.throwIfAborted();
   if (problem) throw new Fault("hook_failed", `The pre-deploy hook ${problem}`, "Nothing has changed.");
 }
 
 /** Runs once the outcome is known, which it cannot change. */
-export async function runPostHook(outcome: Outcome, host: Host): Promise<Outcome> {
-  const { postDeployHook } = host.settings;
+export async function runPostHook(outcome: Outcome, context: JobContext): Promise<Outcome> {
+  const { postDeployHook } = context.settings;
   if (!postDeployHook) return outcome;
   const { status, error, message, commit, generation, system, changed, rolled_back, phase } =
-    host.reporter.replyFor(outcome);
-  host.reporter.phase("finish");
-  const before = host.system.snapshot();
+    context.reporter.replyFor(outcome);
+  context.reporter.phase("finish");
+  const before = context.system.snapshot();
   const problem = await runHook(
     postDeployHook,
     { status, error, message, commit, generation, system, changed, rolled_back },
-    host,
+    context,
   );
-  if (problem) host.reporter.warn(`the post-deploy hook ${problem}`);
-  if (!outcome.error) requireStill(before, host);
+  if (problem) context.reporter.warn(`the post-deploy hook ${problem}`);
+  if (!outcome.error) requireStill(before, context);
   return { ...outcome, phase };
 }
 
@@ -45,10 +49,10 @@ export async function runPostHook(outcome: Outcome, host: Host): Promise<Outcome
 async function runHook(
   command: string,
   facts: Partial<Reply>,
-  host: Host,
+  context: JobContext,
   cancel?: AbortSignal,
 ): Promise<string | undefined> {
-  const { job, settings, reporter, harmlessTree: tree } = host;
+  const { job, settings, reporter, harmlessTree: tree } = context;
   const { id, request, requester } = job.record;
   const all = {
     id,
@@ -66,7 +70,7 @@ async function runHook(
   let lastLine = "";
   try {
     const exit = await runLogged(
-      { argv: ["/bin/sh", "-c", command], env: { ...host.env, ...variables }, cwd: "/", signal, tree },
+      { argv: ["/bin/sh", "-c", command], env: { ...context.env, ...variables }, cwd: "/", signal, tree },
       join(job.dir.path, OUTPUT_FILE),
       (lines) => {
         lastLine = lines.at(-1) ?? "";

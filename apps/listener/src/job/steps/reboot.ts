@@ -2,7 +2,7 @@ import { cleanLine, Fault, type RebootMode } from "@homelab-deploy/protocol";
 import { capture, describeExit } from "@homelab-deploy/rebuild";
 import type { Reboot } from "../../state/formats.ts";
 import { sync } from "../../state/stored-file.ts";
-import type { Host } from "../host.ts";
+import type { JobContext } from "../context.ts";
 import type { Outcome } from "../outcome.ts";
 import { noReboot } from "../outcome.ts";
 import { requireStill } from "./change.ts";
@@ -11,22 +11,22 @@ import { awaitHealth } from "./verify.ts";
 
 const POLL_MS = 100;
 
-export function needsReboot(mode: RebootMode, { system }: Host): boolean {
+export function needsReboot(mode: RebootMode, { system }: JobContext): boolean {
   const { running, profile } = system.snapshot();
   return mode === "always" || system.rebootRequired() || running !== profile;
 }
 
 /** Reboots into the profile. On a real machine this process ends here, and `awaitBoot` runs in the next. */
-export async function reboot(timeoutMs: number, host: Host): Promise<Outcome> {
-  const { system, reporter, settings, env, job } = host;
+export async function reboot(timeoutMs: number, context: JobContext): Promise<Outcome> {
+  const { system, reporter, settings, env, job } = context;
   const expected = system.snapshot().profile ?? "";
   const plan: Reboot = {
     bootId: system.bootId(),
     expected,
     deadline: Date.now() + timeoutMs,
-    excusedUnits: await unitsInTrouble(host),
+    excusedUnits: await unitsInTrouble(context),
   };
-  if (!reporter.hasRecorded) host.signal.throwIfAborted();
+  if (!reporter.hasRecorded) context.signal.throwIfAborted();
   reporter.emit({ type: "rebooting", reboot: plan });
   reporter.phase("reboot");
   sync(job.dir.events.path);
@@ -45,12 +45,15 @@ export async function reboot(timeoutMs: number, host: Host): Promise<Outcome> {
       "The new system is in place. Reboot the host by hand.",
     );
   }
-  return awaitBoot(plan, host);
+  return awaitBoot(plan, context);
 }
 
 /** Succeeds once the host has a new boot id, runs the expected system and is healthy. */
-export async function awaitBoot({ bootId, expected, deadline, excusedUnits }: Reboot, host: Host): Promise<Outcome> {
-  const { system, reporter } = host;
+export async function awaitBoot(
+  { bootId, expected, deadline, excusedUnits }: Reboot,
+  context: JobContext,
+): Promise<Outcome> {
+  const { system, reporter } = context;
   for (; system.bootId() === bootId; await Bun.sleep(POLL_MS)) if (Date.now() > deadline) throw noReboot();
   reporter.emit({ type: "rebooted" });
   const now = system.snapshot();
@@ -62,7 +65,7 @@ export async function awaitBoot({ bootId, expected, deadline, excusedUnits }: Re
     );
   }
   reporter.phase("verify");
-  await awaitHealth(excusedUnits, host, { settle: true });
-  requireStill(now, host);
+  await awaitHealth(excusedUnits, context, { settle: true });
+  requireStill(now, context);
   return { message: `Rebooted into generation ${now.generation}` };
 }

@@ -1,7 +1,7 @@
 import { type DeployAction, Fault } from "@homelab-deploy/protocol";
 import { failedUnits, readUnits, type Snapshot } from "@homelab-deploy/rebuild";
 import type { HostMemory } from "../../state/formats.ts";
-import type { Host } from "../host.ts";
+import type { JobContext } from "../context.ts";
 import { rootName, secureCurrent } from "./roots.ts";
 import { SETTLE_MS } from "./verify.ts";
 
@@ -16,9 +16,9 @@ export interface Before extends Snapshot {
 const SWITCHING_MS = 60_000;
 
 /** The last step that changes nothing: it notes the way back, and secures it. */
-export async function record(action: DeployAction, rollsBack: boolean, host: Host): Promise<Before> {
-  const { system, memory, reporter, settings } = host;
-  const [excusedUnits] = await Promise.all([unitsInTrouble(host), secureCurrent(host)]);
+export async function record(action: DeployAction, rollsBack: boolean, context: JobContext): Promise<Before> {
+  const { system, memory, reporter, settings } = context;
+  const [excusedUnits] = await Promise.all([unitsInTrouble(context), secureCurrent(context)]);
   if (system.isSwitching()) {
     throw new Fault(
       "already_running",
@@ -26,7 +26,7 @@ export async function record(action: DeployAction, rollsBack: boolean, host: Hos
       "Try again when they are done.",
     );
   }
-  host.signal.throwIfAborted();
+  context.signal.throwIfAborted();
 
   const snapshot = system.snapshot();
   const before = {
@@ -35,7 +35,7 @@ export async function record(action: DeployAction, rollsBack: boolean, host: Hos
     excusedUnits,
     memory: memory.read(),
   };
-  memory.beginChange(action, { ...snapshot, root: rootName(host) }, excusedUnits);
+  memory.beginChange(action, { ...snapshot, root: rootName(context) }, excusedUnits);
   const patienceMs = rollsBack ? settings.healthTimeoutMs + settings.confirmTimeoutMs + SWITCHING_MS : 0;
   reporter.emit({ type: "recorded", before: snapshot, patienceMs });
   reporter.phase("activate");
@@ -44,7 +44,7 @@ export async function record(action: DeployAction, rollsBack: boolean, host: Hos
 }
 
 /** A unit that has been restarted may be between two crashes right now. */
-export async function unitsInTrouble({ system, env }: Host): Promise<string[]> {
+export async function unitsInTrouble({ system, env }: JobContext): Promise<string[]> {
   if (!system.hasSystemd) return [];
   const first = await readUnits(env);
   if (![...first.values()].some((unit) => unit.restarts > 0 && !unit.failed)) return failedUnits(first);

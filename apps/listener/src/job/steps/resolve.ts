@@ -1,17 +1,17 @@
 import { type ActivateRequest, Fault, shortCommit } from "@homelab-deploy/protocol";
 import { findNamed, type Pin, requireAllowedRef, requireSigner } from "@homelab-deploy/rebuild";
-import type { Host } from "../host.ts";
+import type { JobContext } from "../context.ts";
 
 /** The commit that a revision means, if this host may run it. With that, the job has started. */
 export async function resolve(
   wanted: Pick<ActivateRequest, "revision" | "commit" | "forward_only">,
-  host: Host,
+  context: JobContext,
 ): Promise<Pin> {
-  const { repository, settings, job, reporter } = host;
+  const { repository, settings, job, reporter } = context;
   const pin = await (wanted.commit
     ? repository.resolvePinned(wanted.commit, wanted.revision)
     : repository.resolve(wanted.revision));
-  if (wanted.forward_only) await requireForward(pin, wanted.revision, host);
+  if (wanted.forward_only) await requireForward(pin, wanted.revision, context);
   if (settings.allowRefs.length > 0) await requireAllowedRef(repository, pin.commit, settings.allowRefs);
   if (settings.allowedSigners) await requireSigner(repository, pin.commit, settings.allowedSigners, job.dir.path);
   reporter.started(pin);
@@ -19,7 +19,11 @@ export async function resolve(
 }
 
 /** A branch's tip is never late. An older commit is, unless the host is known to have nothing after it. */
-async function requireForward({ commit }: Pin, revision: string, { repository, memory, system }: Host): Promise<void> {
+async function requireForward(
+  { commit }: Pin,
+  revision: string,
+  { repository, memory, system }: JobContext,
+): Promise<void> {
   const tip = findNamed(await repository.refs(), revision);
   if (tip?.commit === commit) return;
   const late = (why: string): Fault =>

@@ -1,6 +1,6 @@
 import { changesRunningSystem, type DeployAction, Fault, messageOf, setsProfile } from "@homelab-deploy/protocol";
 import type { Snapshot } from "@homelab-deploy/rebuild";
-import type { Host } from "../host.ts";
+import type { JobContext } from "../context.ts";
 import { unstoppable } from "./activate.ts";
 
 /**
@@ -11,15 +11,15 @@ export async function restore(
   wanted: Snapshot,
   action: DeployAction,
   discard: number[],
-  host: Host,
+  context: JobContext,
 ): Promise<string[]> {
   const problems: string[] = [];
   const attempt = (step: () => Promise<unknown>): Promise<unknown> =>
     step().catch((error: unknown) => problems.push(messageOf(error)));
   const switchTo = async (system: string, how: DeployAction): Promise<void> => {
-    const { exit, fault } = await unstoppable(host, (control) => host.rebuild.switchTo(system, how, control));
+    const { exit, fault } = await unstoppable(context, (control) => context.rebuild.switchTo(system, how, control));
     // Status 4 leaves the system in place with some unit failed, perhaps the same as ever.
-    if (exit.code === 4) host.reporter.warn("some units fail on the restored system: see hd-deploy health");
+    if (exit.code === 4) context.reporter.warn("some units fail on the restored system: see hd-deploy health");
     else if (fault) throw fault;
   };
 
@@ -27,8 +27,8 @@ export async function restore(
   if (setsProfile(action)) {
     await attempt(async () => {
       if (!wanted.profile) throw new Fault("rollback_failed", "There was no system profile to go back to.");
-      await host.profile.pointAt(wanted.profile, wanted.generation);
-      await attempt(() => host.profile.delete(discard));
+      await context.profile.pointAt(wanted.profile, wanted.generation);
+      await attempt(() => context.profile.delete(discard));
       await switchTo(wanted.profile, "boot");
     });
   }
@@ -38,7 +38,7 @@ export async function restore(
       await switchTo(wanted.running, "test");
     });
   }
-  const now = host.system.snapshot();
+  const now = context.system.snapshot();
   if (now.running !== wanted.running) problems.push(`It runs ${now.running}, not ${wanted.running}.`);
   if (now.profile !== wanted.profile) problems.push(`Its profile is ${now.profile}, not ${wanted.profile}.`);
   return problems;

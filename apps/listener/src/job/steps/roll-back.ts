@@ -1,6 +1,6 @@
 import type { DeployAction } from "@homelab-deploy/protocol";
 import { isImpure, lostSwitchLock, specialisationsOf } from "@homelab-deploy/rebuild";
-import type { Host } from "../host.ts";
+import type { JobContext } from "../context.ts";
 import type { Outcome } from "../outcome.ts";
 import type { Before } from "./record.ts";
 import { restore } from "./restore.ts";
@@ -15,13 +15,13 @@ export interface Setback {
 }
 
 /** Takes the host back to what was recorded, and adds how that went to the failure. */
-export async function rollBack({ action, targets, before, failed }: Setback, host: Host): Promise<Outcome> {
-  const { system, reporter } = host;
+export async function rollBack({ action, targets, before, failed }: Setback, context: JobContext): Promise<Outcome> {
+  const { system, reporter } = context;
   const outcome = { ...failed, phase: reporter.currentPhase };
   const saying = (words: string): Outcome => ({ ...outcome, message: `${failed.message}\n${words}` });
   const now = system.snapshot();
   const ours = new Set([before.running, before.profile, ...targets, ...targets.flatMap(specialisationsOf)]);
-  const foreign = !isImpure(host.settings.rebuildArgs) && !(ours.has(now.running) && ours.has(now.profile));
+  const foreign = !isImpure(context.settings.rebuildArgs) && !(ours.has(now.running) && ours.has(now.profile));
   if (foreign || system.isSwitching() || lostSwitchLock(failed.message)) {
     const moved =
       now.profile !== before.profile && ours.has(now.profile)
@@ -47,7 +47,7 @@ export async function rollBack({ action, targets, before, failed }: Setback, hos
     wanted,
     disgraced ? "switch" : action,
     created.map(({ number }) => number),
-    host,
+    context,
   );
   if (problems.length === 0) {
     const { generation, running, profile } = system.snapshot();

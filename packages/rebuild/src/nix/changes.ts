@@ -1,7 +1,7 @@
 import { cleanLine } from "@homelab-deploy/protocol";
-import { runNix } from "./profile.ts";
-import type { Repository } from "./repository.ts";
-import type { Environment } from "./run.ts";
+import type { Repository } from "../git/repository.ts";
+import type { Environment } from "../process/run.ts";
+import { runNix } from "../system/profile.ts";
 
 const MAX_COMMITS = 50;
 const MAX_PACKAGES = 500;

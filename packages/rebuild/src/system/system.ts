@@ -1,7 +1,7 @@
 import { existsSync, lstatSync, readdirSync, readFileSync, readlinkSync, realpathSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import * as v from "valibot";
-import { bootId } from "./processes.ts";
+import { bootId } from "../process/processes.ts";
 
 /** What a host runs and what it would boot. They differ after `test` or `boot`. */
 export const Snapshot = v.object({

@@ -1,8 +1,8 @@
 import { join } from "node:path";
 import { type DeployAction, Fault } from "@homelab-deploy/protocol";
+import { type Command, describeExit, type Environment, type Exit, runLogged } from "../process/run.ts";
+import { realPath } from "../system/system.ts";
 import { explainActivation, explainBuild, hintFor, isVerdict } from "./explain.ts";
-import { type Command, describeExit, type Environment, type Exit, runLogged } from "./run.ts";
-import { realPath } from "./system.ts";
 
 export interface RebuildSettings {
   command: string;

@@ -7,7 +7,7 @@ import {
   type Requester,
   type RequestOf,
 } from "@homelab-deploy/protocol";
-import type { Service } from "../service/service.ts";
+import type { Service } from "../service/context.ts";
 
 /** Ten years, which keeps the time a valid one. */
 const MAX_LOCK_MS = 3650 * 86_400_000;

@@ -1,14 +1,14 @@
 import type { Query, Reply, Requester } from "@homelab-deploy/protocol";
-import type { Service } from "../service/service.ts";
-import { cancel } from "./cancel.ts";
-import { check } from "./check.ts";
-import { generations } from "./generations.ts";
-import { history } from "./history.ts";
-import { lease, lock, release, unlock } from "./holds.ts";
-import { log } from "./log.ts";
-import { resolve } from "./resolve.ts";
-import { result } from "./result.ts";
-import { readState } from "./status.ts";
+import { cancel } from "../actions/cancel.ts";
+import { check } from "../actions/check.ts";
+import { generations } from "../actions/generations.ts";
+import { history } from "../actions/history.ts";
+import { lease, lock, release, unlock } from "../actions/holds.ts";
+import { log } from "../actions/log.ts";
+import { resolve } from "../actions/resolve.ts";
+import { result } from "../actions/result.ts";
+import { readState } from "../actions/status.ts";
+import type { Service } from "./context.ts";
 
 /** Answers a request that needs no job, and so is served while one runs. */
 export async function answerQuery(query: Query, requester: Requester, service: Service): Promise<void> {

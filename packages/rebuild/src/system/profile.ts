@@ -1,5 +1,5 @@
 import { cleanLine, Fault } from "@homelab-deploy/protocol";
-import { capture, describeExit, type Environment } from "./run.ts";
+import { capture, describeExit, type Environment } from "../process/run.ts";
 import type { StoredGeneration, System } from "./system.ts";
 
 /** These only move links, but wait for a garbage collection that holds Nix's lock. */

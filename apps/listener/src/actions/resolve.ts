@@ -1,6 +1,6 @@
 import { cleanText, messageOf, type Reply, type Resolution } from "@homelab-deploy/protocol";
 import { describeRemote, findNamed, noSuchRevision, parseFlakeUrl } from "@homelab-deploy/rebuild";
-import type { Service } from "../service/service.ts";
+import type { Service } from "../service/context.ts";
 
 const MAX_REVISIONS = 50;
 

@@ -1,5 +1,5 @@
 import { cleanLine, Fault } from "@homelab-deploy/protocol";
-import { capture, type Environment } from "./run.ts";
+import { capture, type Environment } from "../process/run.ts";
 
 export interface Unit {
   active: boolean;

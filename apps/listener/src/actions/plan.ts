@@ -1,15 +1,15 @@
 import { type ChangePlan, messageOf, shortCommit } from "@homelab-deploy/protocol";
 import { closureSize, commitsBetween, packageChanges, unitChanges } from "@homelab-deploy/rebuild";
-import type { Host } from "../host.ts";
-import type { Outcome } from "../outcome.ts";
-import { build, dryActivate } from "../steps/build.ts";
-import { resolve } from "../steps/resolve.ts";
+import type { JobContext } from "../job/context.ts";
+import type { Outcome } from "../job/outcome.ts";
+import { build, dryActivate } from "../job/steps/build.ts";
+import { resolve } from "../job/steps/resolve.ts";
 
 /** Builds a commit, and tells what a switch to it would change. */
-export async function plan(revision: string, host: Host): Promise<Outcome> {
-  const { system, memory, repository, env, reporter } = host;
-  const pin = await resolve({ revision }, host);
-  const target = await build(pin, host);
+export async function plan(revision: string, context: JobContext): Promise<Outcome> {
+  const { system, memory, repository, env, reporter } = context;
+  const pin = await resolve({ revision }, context);
+  const target = await build(pin, context);
   const { running, profile } = system.snapshot();
   const from = memory.originOf(running)?.commit;
   const orWarn = (error: unknown): null => {
@@ -19,7 +19,7 @@ export async function plan(revision: string, host: Host): Promise<Outcome> {
   const sizeChange = async (old: string): Promise<number> =>
     (await closureSize(target, env)) - (await closureSize(old, env));
 
-  const units = unitChanges(await dryActivate(pin, host));
+  const units = unitChanges(await dryActivate(pin, context));
   const plan: ChangePlan = {
     changes: running !== target || profile !== target,
     commits: from ? await commitsBetween(repository, from, pin.commit).catch(orWarn) : null,
@@ -28,7 +28,7 @@ export async function plan(revision: string, host: Host): Promise<Outcome> {
     units,
     reboot_required: system.rebootRequired(target),
   };
-  host.signal.throwIfAborted();
+  context.signal.throwIfAborted();
   return {
     message: `A switch to ${shortCommit(pin.commit)} would change ${plan.changes ? "this host" : "nothing"}`,
     plan,

@@ -1,17 +1,20 @@
 import { join } from "node:path";
 import { Fault, type RequestOf } from "@homelab-deploy/protocol";
 import { realPath, type Snapshot, type StoredGeneration } from "@homelab-deploy/rebuild";
-import { JobDir } from "../../state/job-dir.ts";
-import { bestEffort } from "../../state/stored-file.ts";
-import type { Host } from "../host.ts";
-import { failure, type Outcome } from "../outcome.ts";
-import { change } from "../steps/change.ts";
-import { runPostHook, runPreHook } from "../steps/hooks.ts";
-import { restore } from "../steps/restore.ts";
+import type { JobContext } from "../job/context.ts";
+import { failure, type Outcome } from "../job/outcome.ts";
+import { change } from "../job/steps/change.ts";
+import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
+import { restore } from "../job/steps/restore.ts";
+import { JobDir } from "../state/job-dir.ts";
+import { bestEffort } from "../state/stored-file.ts";
 
 /** Returns to a generation, or to what the host had before its last change. It needs neither git nor a build. */
-export async function rollback({ generation, undo }: RequestOf<"rollback">, host: Host): Promise<Outcome> {
-  if (undo && (host.memory.read().previous?.root !== undo || host.memory.wasSwitchedByHand(host.system.snapshot()))) {
+export async function rollback({ generation, undo }: RequestOf<"rollback">, context: JobContext): Promise<Outcome> {
+  if (
+    undo &&
+    (context.memory.read().previous?.root !== undo || context.memory.wasSwitchedByHand(context.system.snapshot()))
+  ) {
     throw new Fault(
       "too_late",
       `The host has changed since job ${undo}, so that was not undone.`,
@@ -19,17 +22,17 @@ export async function rollback({ generation, undo }: RequestOf<"rollback">, host
     );
   }
   const wanted =
-    generation === undefined || generation === null ? whatRanBefore(host) : findGeneration(generation, host);
-  host.reporter.started();
-  const outcome = await returnTo(wanted, host).catch(failure);
-  if (undo && host.system.snapshot().running === wanted.running && !outcome.rolled_back)
-    bestEffort(() => markUndone(undo, host));
-  return runPostHook(outcome, host);
+    generation === undefined || generation === null ? whatRanBefore(context) : findGeneration(generation, context);
+  context.reporter.started();
+  const outcome = await returnTo(wanted, context).catch(failure);
+  if (undo && context.system.snapshot().running === wanted.running && !outcome.rolled_back)
+    bestEffort(() => markUndone(undo, context));
+  return runPostHook(outcome, context);
 }
 
-async function returnTo(wanted: Snapshot, host: Host): Promise<Outcome> {
-  const { memory, system, settings } = host;
-  await runPreHook(memory.originOf(wanted.running)?.commit, wanted.running, host);
+async function returnTo(wanted: Snapshot, context: JobContext): Promise<Outcome> {
+  const { memory, system, settings } = context;
+  await runPreHook(memory.originOf(wanted.running)?.commit, wanted.running, context);
   // After `boot` there is nothing to activate, and after `test` no boot default to restore.
   const now = system.snapshot();
   const sameRunning = now.running === wanted.running && memory.isSettled("test");
@@ -43,19 +46,19 @@ async function returnTo(wanted: Snapshot, host: Host): Promise<Outcome> {
       // Someone who asks for the old system wants it even if it is unwell, but not if it locks them out.
       undoesOn: settings.rollback ? (error) => error !== "health_check_failed" : undefined,
       apply: async () => {
-        const problems = await restore(wanted, action, [], host);
+        const problems = await restore(wanted, action, [], context);
         if (problems.length > 0) throw new Fault("rollback_failed", problems.join("\n"));
       },
       whenKept: "The host stays where this rollback has put it. Another one would return it to what it had just now.",
       describe: ({ running, profile, generation }) =>
         `Back on ${running === profile ? `generation ${generation}` : "the earlier system and boot default"}`,
     },
-    host,
+    context,
   );
 }
 
 /** Whoever asks for that job later must not be told that it stands. */
-function markUndone(id: string, { job, system }: Host): void {
+function markUndone(id: string, { job, system }: JobContext): void {
   const dir = new JobDir(join(job.dir.path, "..", id));
   const { running, generation } = system.snapshot();
   const reply = dir.result.read()?.reply;
@@ -73,7 +76,7 @@ function markUndone(id: string, { job, system }: Host): void {
   dir.lateResult.write({ reply: { ...reply, ...undone }, ended: Date.now() });
 }
 
-function whatRanBefore({ memory, system }: Host): Snapshot {
+function whatRanBefore({ memory, system }: JobContext): Snapshot {
   const [now, { previous }, all] = [system.snapshot(), memory.read(), system.generations()];
   const differs = previous && (previous.running !== now.running || previous.profile !== now.profile);
   if (differs && !memory.wasSwitchedByHand(now) && previous.running && realPath(previous.running)) return previous;
@@ -87,7 +90,7 @@ function whatRanBefore({ memory, system }: Host): Snapshot {
   throw new Fault("no_such_generation", "This host has no earlier system.", "hd-deploy generations lists what it has.");
 }
 
-function findGeneration(wanted: number, { system }: Host): Snapshot {
+function findGeneration(wanted: number, { system }: JobContext): Snapshot {
   const all = system.generations();
   const found = all.find(({ number }) => number === wanted);
   if (found) return asSnapshot(found);

@@ -1,5 +1,5 @@
 import { cleanText, MAX_JOBS_KEPT, type Reply, type RequestOf } from "@homelab-deploy/protocol";
-import type { Service } from "../service/service.ts";
+import type { Service } from "../service/context.ts";
 
 /** Keeps a whole history within one message. A single job gets its whole text. */
 const MAX_LISTED_MESSAGE = 1000;

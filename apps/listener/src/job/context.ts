@@ -16,7 +16,7 @@ import { treeOf } from "./launch.ts";
 import { Reporter } from "./reporter.ts";
 
 /** What the steps of a job work with. */
-export class Host {
+export class JobContext {
   readonly settings: JobSettings;
   readonly env: Environment;
   readonly checksAtLaunch: Checks;

@@ -1,5 +1,5 @@
 import type { Reply } from "@homelab-deploy/protocol";
-import type { Service } from "../service/service.ts";
+import type { Service } from "../service/context.ts";
 
 export function result(id: string, { jobs, probes }: Service): Reply {
   const owner = probes.store.findLast((record) => record.id === id) ? probes : jobs;

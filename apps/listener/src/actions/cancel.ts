@@ -1,5 +1,5 @@
 import { describeRequest, Fault, type Reply, type RequestOf } from "@homelab-deploy/protocol";
-import type { Service } from "../service/service.ts";
+import type { Service } from "../service/context.ts";
 import { isShortFor, type Job } from "../state/job-store.ts";
 
 /** A build that ignores SIGTERM is killed well within this. */

@@ -1,6 +1,6 @@
 import type { Reply } from "@homelab-deploy/protocol";
 import { System } from "@homelab-deploy/rebuild";
-import type { Service } from "../service/service.ts";
+import type { Service } from "../service/context.ts";
 import { Memory } from "../state/memory.ts";
 
 /** Keeps the answer within one message. */

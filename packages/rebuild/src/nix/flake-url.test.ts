@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { UsageProblem } from "@homelab-deploy/protocol";
 import * as fc from "fast-check";
-import { holds, trickyText } from "../../../tests/lab/properties.ts";
+import { holds, trickyText } from "../../../../tests/lab/properties.ts";
 import { parseFlakeUrl, pinnedRef } from "./flake-url.ts";
 
 const commit = "a".repeat(40);

@@ -1,6 +1,6 @@
 import type { HostState } from "@homelab-deploy/protocol";
 import { describeRemote, parseFlakeUrl, System } from "@homelab-deploy/rebuild";
-import type { Service } from "../service/service.ts";
+import type { Service } from "../service/context.ts";
 import { Memory } from "../state/memory.ts";
 
 export function readState({ settings, jobs, holds }: Service): HostState {

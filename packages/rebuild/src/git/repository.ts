@@ -1,8 +1,8 @@
 import { rmSync } from "node:fs";
 import { cleanText, Fault, formatDuration, quote, shortCommit } from "@homelab-deploy/protocol";
-import { describeRemote, type FlakeUrl, type Pin } from "./flake-url.ts";
+import { describeRemote, type FlakeUrl, type Pin } from "../nix/flake-url.ts";
+import { type Captured, capture, type Environment } from "../process/run.ts";
 import { bestRef, findNamed, looksLikeHash, noSuchRevision, parseRefs, type Refs } from "./refs.ts";
-import { type Captured, capture, type Environment } from "./run.ts";
 
 /** Listing refs is quick wherever the repository is reachable at all. */
 const LIST_DEADLINE_MS = 60_000;

@@ -1,5 +1,5 @@
 import { Fault, MAX_LINES_PER_MESSAGE, type Reply, type RequestOf } from "@homelab-deploy/protocol";
-import type { Service } from "../service/service.ts";
+import type { Service } from "../service/context.ts";
 import type { JobEvent } from "../state/formats.ts";
 
 /** More than the largest event, and less than a NATS message. */

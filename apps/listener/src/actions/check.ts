@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { type Finding, formatBytes, messageOf, type Reply } from "@homelab-deploy/protocol";
 import { describeRemote, findTool, parseFlakeUrl } from "@homelab-deploy/rebuild";
 import { requiredTools } from "../job/launch.ts";
-import type { Service } from "../service/service.ts";
+import type { Service } from "../service/context.ts";
 
 const MIB = 2 ** 20;
 

@@ -1,5 +1,5 @@
 import { didYouMean, Fault, quote, shortCommit } from "@homelab-deploy/protocol";
-import type { Pin } from "./flake-url.ts";
+import type { Pin } from "../nix/flake-url.ts";
 
 /** A repository's branches and tags, by full name, each with its commit. */
 export interface Refs {
