@@ -3,7 +3,8 @@ let
   inherit (lib) literalExpression mkOption types;
   inherit (import ./options.nix lib) connection duration list optional toggle withDefault;
   host = config.homelab.host or { };
-  fromHost = name: literalExpression "config.homelab.host.${name}, where that module is imported";
+  name = types.strMatching "[A-Za-z0-9_][A-Za-z0-9_.+-]*";
+  fromHost = option: literalExpression "config.homelab.host.${option}, where that module is imported";
 in
 {
   options.services.homelab-deploy.listener = connection // {
@@ -19,7 +20,7 @@ in
       type = types.str;
       default = config.networking.hostName;
       defaultText = literalExpression "config.networking.hostName";
-      description = "This host's name in subjects, and in the flake's nixosConfigurations.";
+      description = "This host's name in subjects.";
     };
     tier = mkOption ({
       type = types.enum [ "test" "prod" ];
@@ -38,6 +39,10 @@ in
 
     flakeUrl = optional types.str
       "The flake's git repository. One with credentials goes into environmentFile, as HOMELAB_DEPLOY_FLAKE_URL.";
+    flakeAttribute = optional name "This host's name in the flake's nixosConfigurations; its hostname unless set.";
+    specialisation = optional name "The specialisation to run. Unless set, the host stays in the one that it runs.";
+    activation = optional (types.enum [ "direct" "nixos-rebuild" ])
+      "direct verifies a system before it becomes the boot default. It is used unless rebuildCommand or rebuildArgs need nixos-rebuild.";
     timeout = withDefault duration 600 "The limit for a build, and again for an activation.";
     rebuildCommand = optional types.str "A command to run instead of nixos-rebuild.";
     rebuildArgs = list "Extra arguments for nixos-rebuild.";
@@ -47,6 +52,7 @@ in
     healthUnits = list "Units that must be active after a switch.";
     healthCommands = list "Shell commands that must succeed after a switch.";
     healthUrls = list "URLs that must answer with a status below 400 after a switch.";
+    ignoreUnits = list "Globs of units whose failure is only a warning, besides wait-online and transient units.";
     healthTimeout = withDefault duration 60 "How long the health checks are retried.";
     confirmTimeout = withDefault duration 60 "How long the listener may take to open a new NATS connection after a switch.";
     noRollback = toggle "Leave a failed system in place.";

@@ -7,6 +7,10 @@ let
   isName = name: builtins.match "[A-Za-z0-9_][A-Za-z0-9_-]{0,62}" name != null && name != "all" && name != "role";
   hasCredentials = url: lib.any (pattern: builtins.match pattern url != null)
     [ ".*https?://[^/]*@.*" ".*://[^/]*:[^/]*@.*" ".*[?&][A-Za-z_-]*(token|password|secret)=.*" ];
+  # Whether rebuildArgs hold one of these flags, with a value other than those that make it do nothing.
+  passes = flags: harmless:
+    let words = lib.concatMap (lib.splitString "=") cfg.rebuildArgs;
+    in lib.any lib.id (lib.zipListsWith (word: next: lib.elem word flags && !lib.elem next harmless) words (lib.drop 1 words ++ [ null ]));
   check = assertion: message: { inherit assertion; message = "${prefix}${message}"; };
 in
 {
@@ -24,6 +28,15 @@ in
         ".flakeUrl must be a git flake URL without a #, such as git+https://git.example.com/lab/hosts.")
       (check (isName cfg.hostname && (cfg.role == null || isName cfg.role))
         ": hostname and role must be letters, digits, - and _, and neither \"all\" nor \"role\".")
+      (check (!passes [ "--build-host" "--target-host" ] [ "" "localhost" ])
+        ".rebuildArgs cannot name another host: every deploy would fail. To build elsewhere, use nix.buildMachines.")
+      (check (!passes [ "--profile-name" "-p" ] [ "system" ] && !passes [ "--rollback" "--store-path" ] [ ])
+        ".rebuildArgs cannot choose a profile or a system: every deploy would fail.")
+      (check (!lib.elem (lib.last ([ "" ] ++ cfg.rebuildArgs)) [ "--specialisation" "-c" ])
+        ".rebuildArgs name no specialisation. Use the option specialisation.")
+      (check (cfg.activation != "direct"
+        || !passes [ "--install-bootloader" "--install-grub" "--use-remote-sudo" "--sudo" "--target-host" ] [ ])
+        ".rebuildArgs hold a flag that only activation = \"nixos-rebuild\" can honour.")
       (check (!(cfg.environment ? PATH)) ".environment cannot set PATH. Use extraPackages.")
       (check ((cfg.tlsCert == null) == (cfg.tlsKey == null)) ": mutual TLS needs both tlsCert and tlsKey.")
     ];

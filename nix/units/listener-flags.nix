@@ -5,6 +5,9 @@
   role = "role";
   labels = "label";
   flakeUrl = "flake-url";
+  flakeAttribute = "flake-attribute";
+  specialisation = "specialisation";
+  activation = "activation";
   timeout = "timeout";
   stateDir = "state-dir";
   rebuildCommand = "rebuild-command";
@@ -13,6 +16,7 @@
   healthUnits = "health-unit";
   healthCommands = "health-command";
   healthUrls = "health-url";
+  ignoreUnits = "ignore-unit";
   healthTimeout = "health-timeout";
   confirmTimeout = "confirm-timeout";
   noRollback = "no-rollback";

@@ -1,6 +1,15 @@
-import { chooseRollout, repeated, rolloutFlags, toggle, type Values, withDefault } from "@homelab-deploy/command-line";
+import {
+  chooseRollout,
+  Duration,
+  optional,
+  repeated,
+  rolloutFlags,
+  toggle,
+  type Values,
+  withDefault,
+} from "@homelab-deploy/command-line";
 import type { Deploy, Selection } from "@homelab-deploy/fleet";
-import { DeployAction } from "@homelab-deploy/protocol";
+import { DeployAction, MAX_REQUESTED_TIMEOUT_MS } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import type { Context } from "./command.ts";
 import { Glob, readAliases } from "./targets.ts";
@@ -12,12 +21,18 @@ const Excluded = v.pipe(
   v.array(Glob),
 );
 
+const BuildTimeout = v.pipe(Duration, v.maxValue(MAX_REQUESTED_TIMEOUT_MS, "must be at most 24h."));
+
 /** What describes a deploy, on the command line and in a webhook's entry alike. */
 export const deployFlags = {
   ...branchFlag,
   action: withDefault(DeployAction, "switch", { hint: "ACTION", about: "switch, boot, test or dry-activate" }),
-  force: toggle("Run nixos-rebuild even where nothing would change"),
+  force: toggle("Activate even where nothing would change"),
   "no-rollback": toggle("Leave a failed system in place"),
+  "build-timeout": optional(BuildTimeout, {
+    hint: "DURATION",
+    about: "The limit for the build, instead of the hosts' --timeout",
+  }),
   exclude: repeated(Excluded, { hint: "HOST", about: "A hostname or glob to leave out" }),
   ...rolloutFlags,
 };
@@ -37,7 +52,15 @@ export function readWish(values: Values<typeof deployFlags>, context: Context): 
   );
   const { action, branch: revision, force } = values;
   return {
-    deploy: { action, revision, force, logs: false, noRollback: values["no-rollback"], rolloutFor: rollout.forTiers },
+    deploy: {
+      action,
+      revision,
+      force,
+      logs: false,
+      noRollback: values["no-rollback"],
+      buildTimeoutMs: values["build-timeout"],
+      rolloutFor: rollout.forTiers,
+    },
     reach: { exclude: values.exclude.flat(), thorough: rollout.mayBeStaged },
   };
 }

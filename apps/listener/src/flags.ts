@@ -14,7 +14,7 @@ import {
   toggle,
   withDefault,
 } from "@homelab-deploy/command-line";
-import { MAX_JOB_STARTS_PER_MINUTE, Name, Tier } from "@homelab-deploy/protocol";
+import { choice, MAX_JOB_STARTS_PER_MINUTE, Name, Tier } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 
 const TrustedKey = v.pipe(
@@ -30,17 +30,34 @@ const TrustedKey = v.pipe(
   ]),
 );
 
+const AttributeName = v.pipe(
+  v.string(),
+  v.regex(/^\w[\w.+-]{0,254}$/, "must be letters, digits and - _ . +, such as web1.example.com."),
+);
+
 const HttpUrl = v.pipe(
   v.string(),
   v.check((url) => /^https?:$/.test(URL.parse(url)?.protocol ?? ""), "must be an http:// or https:// URL."),
 );
 
 export const flags = {
-  hostname: required(Name, { hint: "NAME", about: "This host's name in subjects and in nixosConfigurations" }),
+  hostname: required(Name, { hint: "NAME", about: "This host's name in subjects" }),
   tier: required(Tier, { hint: "test|prod", about: "This host's tier" }),
   role: optional(Name, { hint: "NAME", about: "This host's role" }),
   label: repeated(Label, { hint: "KEY=VALUE", about: "A label to select this host by" }),
   "flake-url": required(AnyText, { hint: "URL", about: "The flake's git repository" }),
+  "flake-attribute": optional(AttributeName, {
+    hint: "NAME",
+    about: "Its name in nixosConfigurations, if not the hostname",
+  }),
+  specialisation: optional(AttributeName, {
+    hint: "NAME",
+    about: "The specialisation to run, instead of the one it runs",
+  }),
+  activation: optional(choice(["direct", "nixos-rebuild"]), {
+    hint: "direct|nixos-rebuild",
+    about: "Verify before the boot default moves, or leave the switch to nixos-rebuild",
+  }),
   ...connectionFlags,
   timeout: withDefault(Duration, "600", {
     hint: "DURATION",
@@ -53,6 +70,7 @@ export const flags = {
   "health-unit": repeated(AnyText, { hint: "UNIT", about: "A unit that must be active after a switch" }),
   "health-command": repeated(AnyText, { hint: "SHELL", about: "A command that must succeed after a switch" }),
   "health-url": repeated(HttpUrl, { hint: "URL", about: "A URL that must answer below 400 after a switch" }),
+  "ignore-unit": repeated(AnyText, { hint: "GLOB", about: "Units whose failure is only a warning" }),
   "health-timeout": withDefault(Duration, "60", { hint: "DURATION", about: "How long the checks are retried" }),
   "confirm-timeout": withDefault(Duration, "60", {
     hint: "DURATION",

@@ -23,13 +23,21 @@ import {
   subjectsOf,
   UsageProblem,
 } from "@homelab-deploy/protocol";
-import { type Checks, parseFlakeUrl, realPath, System } from "@homelab-deploy/rebuild";
+import {
+  type Checks,
+  parseFlakeUrl,
+  type RebuildArgs,
+  readRebuildArgs,
+  realPath,
+  System,
+} from "@homelab-deploy/rebuild";
 import { flags } from "./flags.ts";
 import type { JobSettings } from "./state/formats.ts";
 
 export interface Settings {
   address: Address;
   labels: Labels;
+  templates: string[];
   deploySubjects: string[];
   discoverSubject: string;
   responsePrefixes: string[];
@@ -66,13 +74,13 @@ export function readSettings(args: string[], env: Environment): Settings {
   const discoverSubject = values["discover-subject"];
   const prefix = values["response-prefix"];
   const systemRoot = values["system-root"];
+  const templates = values["deploy-subject"].length > 0 ? values["deploy-subject"] : DEFAULT_TEMPLATES;
+  const rebuildArgs = readRebuildArgs(values["rebuild-arg"]);
   const settings: Settings = {
     address,
     labels: toLabels(values.label),
-    deploySubjects: subjectsOf(
-      values["deploy-subject"].length > 0 ? values["deploy-subject"] : DEFAULT_TEMPLATES,
-      address,
-    ),
+    templates,
+    deploySubjects: subjectsOf(templates, address),
     discoverSubject,
     responsePrefixes: prefix ? [prefix] : [...new Set([responsePrefixFor(discoverSubject), DEFAULT_RESPONSE_PREFIX])],
     trustedKeys: new Map(values["trusted-key"].map(([key, name]) => [key, name ?? null])),
@@ -81,11 +89,14 @@ export function readSettings(args: string[], env: Environment): Settings {
     job: {
       hostname: values.hostname,
       flakeUrl: values["flake-url"],
+      flakeAttribute: values["flake-attribute"],
+      specialisation: values.specialisation ?? rebuildArgs.specialisation,
+      activation: chooseActivation(values.activation, values["rebuild-command"], rebuildArgs),
       timeoutMs: values.timeout,
       stateDir: values["state-dir"] ?? join(systemRoot, "var/lib/homelab-deploy"),
       systemRoot,
       rebuildCommand: rebuildCommand(values["rebuild-command"], systemRoot, env),
-      rebuildArgs: values["rebuild-arg"],
+      rebuildArgs: rebuildArgs.common,
       healthTimeoutMs: values["health-timeout"],
       confirmTimeoutMs: values["confirm-timeout"],
       rollback: !values["no-rollback"],
@@ -100,6 +111,7 @@ export function readSettings(args: string[], env: Environment): Settings {
       units: values["health-unit"],
       commands: values["health-command"],
       urls: values["health-url"],
+      ignoredUnits: values["ignore-unit"],
       path: env.PATH ?? "",
     },
     metricsAddress: values["metrics-address"],
@@ -113,6 +125,21 @@ export function readSettings(args: string[], env: Environment): Settings {
     );
   }
   return settings;
+}
+
+function chooseActivation(
+  chosen: JobSettings["activation"],
+  command: string | undefined,
+  { forActivation }: RebuildArgs,
+): JobSettings["activation"] {
+  if (chosen === "direct" && forActivation) {
+    throw new UsageProblem(
+      `--activation direct cannot honour --rebuild-arg=${forActivation}.`,
+      "Leave one of them out.",
+    );
+  }
+  // A command of the user's own may do more than switch, so it keeps the whole job.
+  return chosen ?? (command !== undefined || forActivation ? "nixos-rebuild" : "direct");
 }
 
 function rebuildCommand(chosen: string | undefined, systemRoot: string, env: Environment): string {

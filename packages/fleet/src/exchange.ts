@@ -11,7 +11,7 @@ import {
 import { type Channel, inBatches, openChannels } from "./channels.ts";
 import type { Discovery } from "./discovery.ts";
 import { deniedProblem, newInbox } from "./inbox.ts";
-import type { Order } from "./orders.ts";
+import { buildTimeoutOf, type Order } from "./orders.ts";
 import { reasonToGiveUp, sendsHeartbeats } from "./patience.ts";
 import type { Observer, Report } from "./report.ts";
 import type { Plan } from "./routes.ts";
@@ -182,6 +182,7 @@ export class Exchange {
       sentAt: this.sentAt,
       firstAnswerMs: settings.discoverTimeoutMs / 2,
       silenceMs: this.order.silenceMs ?? settings.silenceMs,
+      extraMs: buildTimeoutOf(this.order.request),
     };
     for (const standing of this.tally.pending) {
       const reason = reasonToGiveUp(standing, discovery.hosts.get(standing.hostname), clock);

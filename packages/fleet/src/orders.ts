@@ -1,4 +1,4 @@
-import type { DeployAction, Feature, JobRequest, Query, Unaddressed } from "@homelab-deploy/protocol";
+import type { DeployAction, Feature, JobRequest, Query, RequestOf, Unaddressed } from "@homelab-deploy/protocol";
 
 /** A request, and what it takes to send it. */
 export interface Order {
@@ -17,20 +17,43 @@ export interface DeployOptions {
   force: boolean;
   logs: boolean;
   noRollback: boolean;
+  /** Replaces the hosts' own limit for the build. */
+  buildTimeoutMs?: number | undefined;
 }
 
-export function deployOrder({ id, action, revision, force, logs, noRollback }: DeployOptions): Order {
-  return jobOrder(
-    { id, action, revision, skip_unchanged: !force || undefined, no_rollback: noRollback || undefined },
-    logs,
-  );
+export function deployOrder({ id, action, revision, force, logs, noRollback, buildTimeoutMs }: DeployOptions): Order {
+  const options = { skip_unchanged: !force || undefined, no_rollback: noRollback || undefined };
+  return jobOrder({ id, action, revision, ...options, build_timeout_ms: buildTimeoutMs }, logs);
+}
+
+/** Only a rollback that names a job or an action is one that an old listener has to reject. */
+export function rollbackOrder(
+  fields: Pick<RequestOf<"revert">, "generation" | "job" | "mode">,
+  logs: boolean = false,
+): Order {
+  const mode = fields.mode === "switch" ? undefined : fields.mode;
+  const option = (fields.job && "rollback --job") || (mode && "rollback --action");
+  const order = jobOrder({ action: option ? "revert" : "rollback", ...fields, mode }, logs);
+  return option ? { ...order, needs: { ...order.needs, revert: option } } : order;
+}
+
+export function cancelOrder(job: string | undefined, force: boolean): Order {
+  const request = { action: "cancel", job, force: force || undefined } as const;
+  return { request, needs: force ? { force_cancel: "cancel --force" } : {} };
 }
 
 export function jobOrder(request: Unaddressed<JobRequest>, logs: boolean = false): Order {
   return {
     request: { id: crypto.randomUUID(), ...request, progress: true, logs: logs || undefined },
-    needs: logs ? { logs: "--verbose" } : {},
+    needs: {
+      ...(logs && { logs: "--verbose" }),
+      ...(buildTimeoutOf(request) > 0 && { build_timeout: "--build-timeout" }),
+    },
   };
+}
+
+export function buildTimeoutOf(request: Unaddressed): number {
+  return ("build_timeout_ms" in request && request.build_timeout_ms) || 0;
 }
 
 /** A listener that does not know the action rejects it, so it needs nothing checked. */

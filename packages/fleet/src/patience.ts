@@ -10,6 +10,8 @@ export interface Clock {
   /** How long a host that missed discovery has to answer the request itself. */
   firstAnswerMs: number;
   silenceMs: number;
+  /** Time that the request gives a host beyond its own deadlines. */
+  extraMs?: number;
 }
 
 /** Why the client should stop waiting for a host, if it should. */
@@ -22,7 +24,8 @@ export function reasonToGiveUp(standing: Standing, host: Announcement | undefine
     const during = response?.phase ? ` in its ${response.phase} phase` : "";
     return `went silent for ${formatDuration(patience)}${during}; its result is unknown`;
   }
-  const deadline = Math.min(LONGEST_DEADLINE_MS, Math.max(OVERALL_DEADLINE_MS, (host?.deadline_ms ?? 0) + patience));
+  const usual = Math.min(LONGEST_DEADLINE_MS, Math.max(OVERALL_DEADLINE_MS, (host?.deadline_ms ?? 0) + patience));
+  const deadline = usual + (clock.extraMs ?? 0);
   return clock.now - clock.sentAt >= deadline ? `gave no result within ${formatDuration(deadline)}` : undefined;
 }
 

@@ -25,6 +25,9 @@ export const FEATURES = [
   "rollout",
   "forward_only",
   "reboot",
+  "revert",
+  "force_cancel",
+  "build_timeout",
 ] as const;
 export type Feature = (typeof FEATURES)[number];
 

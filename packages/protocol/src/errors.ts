@@ -18,6 +18,7 @@ export const ERROR_CODES = [
   "unsigned_commit",
   "health_check_failed",
   "connection_lost",
+  "locked_out",
   "rollback_failed",
   "no_such_generation",
   "hook_failed",

@@ -1,3 +1,4 @@
+export * from "./actions.ts";
 export * from "./discovery.ts";
 export * from "./encoding.ts";
 export * from "./errors.ts";

@@ -21,6 +21,8 @@ export const HEARTBEAT_MS = 5000;
 export const SILENCE_MS = 30_000;
 /** A client waits this long for a deploy, or longer where a host's own deadlines are later. */
 export const OVERALL_DEADLINE_MS = 15 * 60_000;
+/** The most that a request may ask for a build or a reboot. */
+export const MAX_REQUESTED_TIMEOUT_MS = 24 * 3_600_000;
 /** How long a request without an id still counts as a resend once its job has ended. */
 export const RESEND_WINDOW_MS = 60_000;
 

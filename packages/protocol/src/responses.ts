@@ -11,6 +11,7 @@ export const PHASES = [
   "prepare",
   "activate",
   "verify",
+  "commit",
   "rollback",
   "reboot",
   "finish",
@@ -49,6 +50,8 @@ export const Response = v.object({
   /** How much longer than usual the host may now be silent, because it may be rolling back. */
   patience_ms: addition(Count),
   rebooted: addition(v.boolean()),
+  /** The name that the commit has given the host. `hostname` stays the one that it was asked by. */
+  renamed_to: addition(Word),
   warnings: addition(v.array(SafeLine)),
   state: addition(HostState),
   jobs: addition(v.array(JobSummary)),

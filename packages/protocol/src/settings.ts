@@ -1,5 +1,5 @@
+import type { RebootMode } from "./actions.ts";
 import type { Inventory } from "./inventory.ts";
-import type { RebootMode } from "./requests.ts";
 
 export type KeySource = { file: string } | { command: string };
 

@@ -1,5 +1,6 @@
 import { optional, PositiveInteger } from "@homelab-deploy/command-line";
-import { jobOrder } from "@homelab-deploy/fleet";
+import { rollbackOrder } from "@homelab-deploy/fleet";
+import { JobId, RollbackAction, UsageProblem } from "@homelab-deploy/protocol";
 import { type Command, defineCommand } from "../command.ts";
 import { command, targetFlags, verboseFlag } from "../with-target.ts";
 
@@ -8,10 +9,26 @@ export const rollback: Command = defineCommand({
   synopsis: "TARGET... [OPTIONS]",
   flags: {
     to: { ...optional(PositiveInteger, { hint: "N", about: "This generation instead" }), typedOnly: true },
+    job: { ...optional(JobId, { hint: "ID", about: "Only what this job has changed" }), typedOnly: true },
+    action: {
+      ...optional(RollbackAction, {
+        hint: "ACTION",
+        about: "boot for the boot default alone, test for the running system alone",
+      }),
+      typedOnly: true,
+    },
     ...verboseFlag,
     ...targetFlags,
   },
-  examples: ["hd-deploy rollback ns1", "hd-deploy rollback ns1 --to 41"],
-  run: (values, context) =>
-    command(values, context, jobOrder({ action: "rollback", generation: values.to }, values.verbose)),
+  examples: [
+    "hd-deploy rollback ns1",
+    "hd-deploy rollback ns1 --to 41",
+    "hd-deploy rollback deploy.prod.all --job 3f2a9c1e",
+    "hd-deploy rollback ns1 --action boot",
+  ],
+  run(values, context) {
+    const { to: generation, job, action: mode } = values;
+    if (generation && job) throw new UsageProblem("--to and --job each say where to go back to.", "Pass one of them.");
+    return command(values, context, rollbackOrder({ generation, job, mode }, values.verbose));
+  },
 });

@@ -1,15 +1,20 @@
 import { describeRequest, Fault, type Reply, type RequestOf } from "@homelab-deploy/protocol";
 import type { Service } from "../service/context.ts";
-import { isShortFor, type Job } from "../state/job-store.ts";
+import type { JobWatch } from "../service/watch.ts";
+import { goesBy } from "../state/job-store.ts";
 
 /** A build that ignores SIGTERM is killed well within this. */
 const DEADLINE_MS = 15_000;
 const POLL_MS = 50;
 
 /** Answers only once the job has really ended, or has gone too far. */
-export async function cancel({ job: id }: RequestOf<"cancel">, { jobs, holds }: Service): Promise<Partial<Reply>> {
+export async function cancel(
+  request: RequestOf<"cancel">,
+  { jobs, holds, settings }: Service,
+): Promise<Partial<Reply>> {
+  const { job: id, force } = request;
   const job = jobs.running();
-  if (!job || (id && !namesOf(job).some((name) => isShortFor(id, name)))) {
+  if (!job || (id && !goesBy(id, job.record))) {
     const holder = holds.lease()?.hold.by;
     const warnings = holder
       ? [`a rollout by ${holder} holds this host, and only its own client can stop it`]
@@ -17,27 +22,55 @@ export async function cancel({ job: id }: RequestOf<"cancel">, { jobs, holds }: 
     return { message: id ? `Job ${id} is not running` : "No job is running", warnings };
   }
   const watch = jobs.watchOf(job);
-  const name = `${job.record.id} (${describeRequest(job.record.request)})`;
+  const name = nameOf(watch);
   const isPastReturn = (): boolean => (watch.progress().before ?? watch.progress().reboot) !== undefined;
 
   if (!isPastReturn()) watch.cancel();
   for (const since = performance.now(); watch.isBusy(); await Bun.sleep(POLL_MS)) {
+    const overdue = performance.now() - since > DEADLINE_MS;
+    if (watch.awaitsBoot())
+      throw new Fault("too_late", `Job ${name} is rebooting the host.`, "Wait for it to come up.");
+    if (force && (isPastReturn() || overdue)) {
+      watch.forceCancel(request.reply_to);
+      // The rollback may restart the listener, so the job's relay gives the final answer.
+      return {
+        status: "progress",
+        message: `Ending job ${name}`,
+        phase: "rollback",
+        patience_ms: settings.job.timeoutMs,
+      };
+    }
     if (isPastReturn()) {
       throw new Fault(
         "too_late",
         `Job ${name} has begun its activation, and a half-done switch is worse than a finished one.`,
-        "Let it end, then run hd-deploy rollback.",
+        "Let it end, then run hd-deploy rollback. If it hangs, cancel --force ends it and rolls back.",
       );
     }
-    if (performance.now() - since > DEADLINE_MS)
-      throw new Fault("timeout", `Job ${name} was told to stop, and has not yet.`, "Look at hd-deploy status.");
+    if (overdue)
+      throw new Fault("timeout", `Job ${name} was told to stop, and has not yet.`, "cancel --force kills it.");
   }
   if (watch.result()?.reply.error !== "cancelled")
     throw new Fault("too_late", `Job ${name} had just ended by itself.`, "hd-deploy history tells how.");
   return { message: `Cancelled job ${name}. Nothing has changed.`, jobs: [watch.summary()] };
 }
 
-/** A rollout's build also goes by the rollout's id. */
-function namesOf({ record: { id, request } }: Job): string[] {
-  return "lease" in request && request.lease ? [id, request.lease] : [id];
+/** The final answer to `cancel --force`, once the job has ended. It is a success only if the host is as it was. */
+export function forcedCancelReply(watch: JobWatch): Reply {
+  const summary = watch.summary();
+  const { error, message, system, generation, rolled_back, changed } = summary;
+  const facts = { jobs: [summary], system, generation, rolled_back };
+  const account = `job ${nameOf(watch)}.\n${message}`;
+  if (error === "cancelled" && (rolled_back || !changed))
+    return { status: "completed", error: null, message: `Cancelled ${account}`, ...facts };
+  return {
+    status: "failed",
+    error: error === "rollback_failed" ? error : "too_late",
+    message: `Could not undo ${account}`,
+    ...facts,
+  };
+}
+
+function nameOf({ job: { record } }: JobWatch): string {
+  return `${record.id} (${describeRequest(record.request)})`;
 }

@@ -1,18 +1,16 @@
 import { existsSync, statfsSync } from "node:fs";
 import { join } from "node:path";
-import { type Finding, formatBytes, messageOf, type Reply } from "@homelab-deploy/protocol";
-import { describeRemote, findTool, parseFlakeUrl } from "@homelab-deploy/rebuild";
-import { requiredTools } from "../job/launch.ts";
+import { type Finding, formatBytes, messageOf, type Reply, type RequestOf } from "@homelab-deploy/protocol";
+import { describeRemote, parseFlakeUrl } from "@homelab-deploy/rebuild";
+import { missingTools, requiredTools } from "../job/launch.ts";
 import type { Service } from "../service/context.ts";
 
 const MIB = 2 ** 20;
 
 /** The host's part of `hd-deploy doctor`. It changes nothing. */
-export async function check({ settings, remote }: Service): Promise<Partial<Reply>> {
+export async function check(_query: RequestOf<"check">, { settings, remote }: Service): Promise<Partial<Reply>> {
   const { job } = settings;
-  const missing = [...requiredTools(job), "nix", "nix-env", "nix-store"].flatMap(
-    (tool) => problemOf(() => findTool(tool, process.env)) ?? [],
-  );
+  const missing = missingTools([...requiredTools(job), "nix", "nix-env", "nix-store"]).map(({ message }) => message);
   const repository = await remote.refs().then(
     (): Finding => ({
       topic: "repository",
@@ -45,13 +43,4 @@ function checkDisk(name: string, path: string, enough: number): Finding[] {
       message: `Only ${message}.\n${remedy}`,
     },
   ];
-}
-
-function problemOf(attempt: () => unknown): string | undefined {
-  try {
-    attempt();
-    return undefined;
-  } catch (error) {
-    return messageOf(error);
-  }
 }

@@ -1,130 +1,117 @@
 import {
   type ActivateRequest,
+  changesRunningSystem,
   type DeployAction,
   type DeployRequest,
+  Fault,
   setsProfile,
   shortCommit,
 } from "@homelab-deploy/protocol";
 import { isImpure, type Pin, unitChanges } from "@homelab-deploy/rebuild";
+import { type Target, targetFor } from "../job/activation/activation.ts";
+import { activationFor } from "../job/activation/choose.ts";
 import type { JobContext } from "../job/context.ts";
 import { failure, type Outcome } from "../job/outcome.ts";
-import { activate } from "../job/steps/activate.ts";
+import { readBaseline } from "../job/steps/baseline.ts";
 import { build, builtEarlier, dryActivate } from "../job/steps/build.ts";
 import { change, requireStill } from "../job/steps/change.ts";
 import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
-import { awaitBoot, needsReboot, reboot } from "../job/steps/reboot.ts";
-import { unitsInTrouble } from "../job/steps/record.ts";
+import { needsReboot, reboot } from "../job/steps/reboot.ts";
 import { resolve } from "../job/steps/resolve.ts";
 import { secureCurrent } from "../job/steps/roots.ts";
 import { rotateGenerations } from "../job/steps/rotate.ts";
-import { awaitHealth } from "../job/steps/verify.ts";
+import { awaitHealth, verify } from "../job/steps/verify.ts";
+import { baseOf, isSettled } from "../state/journal/past.ts";
 import { bestEffort } from "../state/stored-file.ts";
 
 /** A plain deploy is a rollout's activation without the extras. */
-type Wish = Omit<ActivateRequest, "action">;
+type DeployOptions = Omit<ActivateRequest, "action">;
 
 /** The way back is secured during the build, once Nix has opened its database and no longer competes for it. */
 const SECURE_AFTER_MS = 400;
-const USUAL_REBOOT_MS = 10 * 60_000;
-const LONGEST_REBOOT_MS = 86_400_000;
 
 /** Takes a host from a request to a verified system, or back to where it was. */
 export async function deploy(request: DeployRequest | ActivateRequest, context: JobContext): Promise<Outcome> {
-  const { pendingReboot } = context.reporter;
-  if (pendingReboot) return runPostHook(await awaitBoot(pendingReboot, context).catch(failure), context);
-
-  const wish: Wish = request.action === "activate" ? request : { ...request, mode: request.action };
-  const pin = await resolve(wish, context);
-  const built = request.action === "activate" ? builtEarlier(pin, context) : undefined;
-  if (wish.mode === "dry-activate") {
-    if (!built) await build(pin, context);
-    return { message: ["Dry run: nothing has changed", ...unitChanges(await dryActivate(pin, context))].join("\n") };
+  const options: DeployOptions = "mode" in request ? request : { ...request, mode: request.action };
+  const pin = await resolve(options, context);
+  const built = "mode" in request ? builtEarlier(pin, context) : undefined;
+  if (options.mode === "dry-activate") {
+    const output = await dryActivate(pin, built ?? (await build(pin, context)), context);
+    return { message: ["Dry run: nothing has changed", ...unitChanges(output)].join("\n") };
   }
 
-  const known = context.memory.systemOf(pin.commit);
-  if (known && canSkip(wish, known, context)) return leaveAsIs(wish, pin, known, context);
+  const known = context.hostFile.systemOf(pin.commit);
+  if (known && canSkip(options, known, context)) return leaveAsIs(options, pin, known, context);
 
   const securing = setTimeout(secureCurrent, SECURE_AFTER_MS, context);
-  const target = built ?? (await build(pin, context).catch(failure));
+  const system = built ?? (await build(pin, context).catch(failure));
   clearTimeout(securing);
-  if (typeof target !== "string") return runPostHook(target, context);
-  if (canSkip(wish, target, context)) return leaveAsIs(wish, pin, target, context);
+  if (typeof system !== "string") return runPostHook(system, context);
+  if (canSkip(options, system, context)) return leaveAsIs(options, pin, system, context);
 
-  const installed = await install(wish, pin, target, context).catch(failure);
-  return runPostHook(
-    !installed.error && wantsReboot(wish, context) ? await rebootAsWished(wish, context) : installed,
-    context,
-  );
+  const before = context.journal.observe();
+  const installed = await install(options.mode, pin, targetFor(system, context), context).catch(failure);
+  const reboots = !installed.error && wantsReboot(options, context);
+  return runPostHook(reboots ? await reboot(before, context).catch(failure) : installed, context);
 }
 
-async function leaveAsIs(wish: Wish, pin: Pin, system: string, context: JobContext): Promise<Outcome> {
-  const outcome = await unchanged(pin, system, Boolean(wish.lease), context);
-  if (!wantsReboot(wish, context)) return outcome;
-  return runPostHook(
-    await runPreHook(pin.commit, system, context).then(() => rebootAsWished(wish, context), failure),
-    context,
-  );
-}
-
-function wantsReboot({ reboot: mode }: Wish, context: JobContext): boolean {
-  // Once a timeout is reported, the rollout has moved on, and a reboot would fall outside its wave.
-  return mode && !context.job.dir.result.exists() ? needsReboot(mode, context) : false;
-}
-
-function rebootAsWished({ reboot_timeout_ms }: Wish, context: JobContext): Promise<Outcome> {
-  return reboot(Math.min(reboot_timeout_ms ?? USUAL_REBOOT_MS, LONGEST_REBOOT_MS), context).catch(failure);
-}
-
-async function install(
-  { mode: action, no_rollback }: Wish,
-  pin: Pin,
-  target: string,
-  context: JobContext,
-): Promise<Outcome> {
-  await runPreHook(pin.commit, target, context);
-  const outcome = await change(
-    {
-      action,
-      targets: [target],
-      undoesOn: context.settings.rollback && !no_rollback ? () => true : undefined,
-      apply: async (before) => {
-        const system = await activate(action, pin, target, before, context);
-        bestEffort(() => context.memory.rememberOrigin(system, pin, context.system.snapshot()));
-      },
-      whenKept: "The host was not rolled back.",
-      describe: ({ generation }) => describeSuccess(action, generation),
-    },
-    context,
-  );
+/** Try, verify, commit. */
+async function install(action: DeployAction, pin: Pin, target: Target, context: JobContext): Promise<Outcome> {
+  const { system, hostFile } = context;
+  await requireConsent(pin, target.profile, context);
+  const activation = activationFor(pin, target, context);
+  const outcome = await change({ action, target, activation }, context, async (baseline) => {
+    const complaint = await activation.start(action, baseline.running);
+    bestEffort(() => hostFile.rememberOrigin([target.running, target.profile], pin));
+    const tried = system.snapshot();
+    if (changesRunningSystem(action)) await verify(baseline, context, complaint);
+    requireStill(tried, context);
+    if (setsProfile(action)) await activation.commit();
+    requireStill(setsProfile(action) ? { ...tried, profile: target.profile } : tried, context);
+    return { message: describeSuccess(action, target, system.snapshot().generation) };
+  });
   if (!outcome.error) await rotateGenerations(context);
   return outcome;
 }
 
-/** Whether the request asks to skip, and would leave the host exactly as it is. */
-function canSkip(
-  { mode: action, skip_unchanged }: Wish,
-  target: string,
-  { settings, memory, system }: JobContext,
-): boolean {
-  if (!skip_unchanged || isImpure(settings.rebuildArgs) || !memory.isSettled(action) || system.isSwitching())
-    return false;
-  const { running, profile } = system.snapshot();
-  return running === target && (profile === target || !setsProfile(action));
-}
-
-async function unchanged(pin: Pin, system: string, inRollout: boolean, context: JobContext): Promise<Outcome> {
-  const [now, { previous, excusedUnits }] = [context.system.snapshot(), context.memory.read()];
+async function leaveAsIs(options: DeployOptions, pin: Pin, system: string, context: JobContext): Promise<Outcome> {
+  const { journal, hostFile, reporter } = context;
+  const { now, past } = journal.current();
   // A rollout that is run again must not excuse the very unit that stopped it.
-  const excused = inRollout && previous ? excusedUnits : await unitsInTrouble(context);
-  bestEffort(() => context.memory.rememberOrigin(system, pin, now));
-  context.reporter.phase("verify");
-  await awaitHealth(excused, context, { settle: false, signal: context.signal });
+  const inRollout = options.lease && past.moves.length > 0;
+  const baseline = inRollout ? { excused: past.excusedUnits, running: [] } : await readBaseline(now, context);
+  bestEffort(() => hostFile.rememberOrigin([now.running, system], pin));
+  bestEffort(() => journal.append({ type: "kept", now }));
+  reporter.phase("verify");
+  await awaitHealth(baseline, context, { settle: false, signal: context.signal });
   requireStill(now, context);
-  return { message: `Already running ${shortCommit(pin.commit)}: nothing to change` };
+  if (!wantsReboot(options, context))
+    return { message: `Already running ${shortCommit(pin.commit)}: nothing to change` };
+  const rebooted = requireConsent(pin, system, context).then(() => reboot(now, context));
+  return runPostHook(await rebooted.catch(failure), context);
 }
 
-function describeSuccess(action: DeployAction, generation: number | null): string {
-  if (action === "test") return "Running the new system until the next boot";
+/** Whether the request asks to skip, and would leave the host exactly as it is. */
+function canSkip({ mode, skip_unchanged }: DeployOptions, system: string, context: JobContext): boolean {
+  if (!skip_unchanged || isImpure(context.settings.rebuildArgs) || context.system.isSwitching()) return false;
+  const { now, past } = context.journal.current();
+  if (!isSettled(past, mode) || (setsProfile(mode) && now.profile !== system) || baseOf(now) !== system) return false;
+  return now.running === targetFor(system, context).running;
+}
+
+function wantsReboot({ reboot: mode }: DeployOptions, context: JobContext): boolean {
+  // Once a timeout is reported, the rollout has moved on, and a reboot would fall outside its wave.
+  return mode && !context.job.dir.result.exists() ? needsReboot(mode, context) : false;
+}
+
+async function requireConsent(pin: Pin, system: string | null, context: JobContext): Promise<void> {
+  const objection = await runPreHook(pin.commit, system, context);
+  if (objection) throw new Fault("hook_failed", `The pre-deploy hook ${objection}`, "Nothing has changed.");
+}
+
+function describeSuccess(action: DeployAction, { specialisation }: Target, generation: number | null): string {
   const name = generation === null ? "the new system" : `generation ${generation}`;
-  return action === "boot" ? `The next boot starts ${name}` : `Switched to ${name}`;
+  if (action === "boot") return `The next boot starts ${name}`;
+  const inside = specialisation ? `, in the specialisation ${specialisation}` : "";
+  return action === "test" ? `Running the new system until the next boot${inside}` : `Switched to ${name}${inside}`;
 }

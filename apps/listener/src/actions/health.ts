@@ -1,15 +1,17 @@
-import { plural } from "@homelab-deploy/protocol";
+import { plural, type RequestOf } from "@homelab-deploy/protocol";
 import type { JobContext } from "../job/context.ts";
 import type { Outcome } from "../job/outcome.ts";
 import { checksOf, describeFindings, examine } from "../job/steps/verify.ts";
 
 /** One round of the health checks. A unit that was failing before the last change is still only a warning. */
-export async function health(context: JobContext): Promise<Outcome> {
+export async function health(_request: RequestOf<"health">, context: JobContext): Promise<Outcome> {
   context.reporter.started();
   context.reporter.phase("verify");
+  const { recorded: past } = context.journal;
+  const { open } = past;
   const findings = await examine(
     checksOf(context),
-    context.memory.read().excusedUnits,
+    { excused: (open ?? past).excusedUnits, running: [] },
     context,
     context.settings.healthTimeoutMs,
     true,

@@ -14,8 +14,8 @@ const MAX_LOCK_MS = 3650 * 86_400_000;
 
 export function lock(
   { reason, holder, for_ms }: RequestOf<"lock">,
-  requester: Requester,
   { holds, jobs }: Service,
+  requester: Requester,
 ): Partial<Reply> {
   const since = Date.now();
   const until = for_ms ? since + Math.min(for_ms, MAX_LOCK_MS) : null;
@@ -26,7 +26,7 @@ export function lock(
   return { message: `Locked${until ? ` for ${formatDuration(until - since)}` : ""}: ${cleanLine(reason)}`, warnings };
 }
 
-export function unlock({ holds }: Service): Partial<Reply> {
+export function unlock(_query: RequestOf<"unlock">, { holds }: Service): Partial<Reply> {
   const was = holds.lock();
   holds.lockFile.remove();
   return { message: was ? `Unlocked (${was.by} had locked it: ${was.reason})` : "Was not locked" };
@@ -35,8 +35,8 @@ export function unlock({ holds }: Service): Partial<Reply> {
 /** Takes a lease, or renews it. */
 export function lease(
   { lease: id, reason, holder, for_ms, renew }: RequestOf<"lease">,
-  requester: Requester,
   { holds }: Service,
+  requester: Requester,
 ): Partial<Reply> {
   if (renew) holds.requireHeld(id);
   else {

@@ -1,17 +1,18 @@
-import { type ChangePlan, messageOf, shortCommit } from "@homelab-deploy/protocol";
+import { type ChangePlan, messageOf, type RequestOf, shortCommit } from "@homelab-deploy/protocol";
 import { closureSize, commitsBetween, packageChanges, unitChanges } from "@homelab-deploy/rebuild";
+import { targetFor } from "../job/activation/activation.ts";
 import type { JobContext } from "../job/context.ts";
 import type { Outcome } from "../job/outcome.ts";
 import { build, dryActivate } from "../job/steps/build.ts";
 import { resolve } from "../job/steps/resolve.ts";
 
 /** Builds a commit, and tells what a switch to it would change. */
-export async function plan(revision: string, context: JobContext): Promise<Outcome> {
-  const { system, memory, repository, env, reporter } = context;
+export async function plan({ revision }: RequestOf<"plan">, context: JobContext): Promise<Outcome> {
+  const { system, hostFile, repository, env, reporter } = context;
   const pin = await resolve({ revision }, context);
   const target = await build(pin, context);
   const { running, profile } = system.snapshot();
-  const from = memory.originOf(running)?.commit;
+  const from = hostFile.originOf(running)?.commit;
   const orWarn = (error: unknown): null => {
     reporter.warn(`the plan is incomplete: ${messageOf(error)}`);
     return null;
@@ -19,9 +20,9 @@ export async function plan(revision: string, context: JobContext): Promise<Outco
   const sizeChange = async (old: string): Promise<number> =>
     (await closureSize(target, env)) - (await closureSize(old, env));
 
-  const units = unitChanges(await dryActivate(pin, context));
+  const units = unitChanges(await dryActivate(pin, target, context));
   const plan: ChangePlan = {
-    changes: running !== target || profile !== target,
+    changes: running !== targetFor(target, context).running || profile !== target,
     commits: from ? await commitsBetween(repository, from, pin.commit).catch(orWarn) : null,
     packages: (running ? await packageChanges(running, target, env).catch(orWarn) : null) ?? [],
     size_change: running ? await sizeChange(running).catch(orWarn) : null,

@@ -1,11 +1,14 @@
-import { cleanText, messageOf, type Reply, type Resolution } from "@homelab-deploy/protocol";
+import { cleanText, messageOf, type Reply, type RequestOf, type Resolution } from "@homelab-deploy/protocol";
 import { describeRemote, findNamed, noSuchRevision, parseFlakeUrl } from "@homelab-deploy/rebuild";
 import type { Service } from "../service/context.ts";
 
 const MAX_REVISIONS = 50;
 
 /** What branches and tags point at now. Only hosts know the repository, so clients ask one of them. */
-export async function resolve(revisions: string[], { remote, settings }: Service): Promise<Partial<Reply>> {
+export async function resolve(
+  { revisions }: RequestOf<"resolve">,
+  { remote, settings }: Service,
+): Promise<Partial<Reply>> {
   const refs = await remote.refs();
   const resolutions = revisions.slice(0, MAX_REVISIONS).map((revision): Resolution => {
     try {

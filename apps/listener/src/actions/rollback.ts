@@ -1,111 +1,126 @@
-import { join } from "node:path";
-import { Fault, type RequestOf } from "@homelab-deploy/protocol";
-import { realPath, type Snapshot, type StoredGeneration } from "@homelab-deploy/rebuild";
+import {
+  changesRunningSystem,
+  Fault,
+  type RequestOf,
+  type RollbackAction,
+  setsProfile,
+} from "@homelab-deploy/protocol";
+import type { Snapshot } from "@homelab-deploy/rebuild";
+import { requireLink } from "../job/activation/activation.ts";
+import { DirectActivation } from "../job/activation/direct.ts";
 import type { JobContext } from "../job/context.ts";
-import { failure, type Outcome } from "../job/outcome.ts";
-import { change } from "../job/steps/change.ts";
+import { describeSystems, failure, type Outcome } from "../job/outcome.ts";
+import type { Baseline } from "../job/steps/baseline.ts";
+import { change, requireStill } from "../job/steps/change.ts";
+import { awaitConfirmation } from "../job/steps/confirm.ts";
+import { findDestination, findJob } from "../job/steps/destination.ts";
 import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
-import { restore } from "../job/steps/restore.ts";
-import { JobDir } from "../state/job-dir.ts";
+import { reactivate } from "../job/steps/restore.ts";
+import { verify } from "../job/steps/verify.ts";
+import { readEnd, writeEnd } from "../state/job-end.ts";
 import { bestEffort } from "../state/stored-file.ts";
 
-/** Returns to a generation, or to what the host had before its last change. It needs neither git nor a build. */
-export async function rollback({ generation, undo }: RequestOf<"rollback">, context: JobContext): Promise<Outcome> {
+/** Returns to a generation, or to what the host had before a change. It needs neither git nor a build. */
+export async function rollback(request: RequestOf<"rollback" | "revert">, context: JobContext): Promise<Outcome> {
+  const { system, journal, reporter } = context;
+  const destination = findDestination(request, context);
+  reporter.started();
+  if ("stay" in destination) {
+    const message = `${destination.stay}: the host stays on ${describeSystems(system.snapshot(), system)}`;
+    if (request.job) return { message };
+    journal.append({ type: "kept", now: journal.observe() });
+    return { message: `${message}\nAnother rollback goes back further.` };
+  }
+
+  const { target } = destination;
+  const named = Boolean(request.job ?? request.generation);
+  const outcome = await returnTo(target, request.mode ?? "switch", named, context).catch(failure);
+  const { undo } = request;
   if (
     undo &&
-    (context.memory.read().previous?.root !== undo || context.memory.wasSwitchedByHand(context.system.snapshot()))
-  ) {
-    throw new Fault(
-      "too_late",
-      `The host has changed since job ${undo}, so that was not undone.`,
-      "hd-deploy history tells how.",
-    );
-  }
-  const wanted =
-    generation === undefined || generation === null ? whatRanBefore(context) : findGeneration(generation, context);
-  context.reporter.started();
-  const outcome = await returnTo(wanted, context).catch(failure);
-  if (undo && context.system.snapshot().running === wanted.running && !outcome.rolled_back)
-    bestEffort(() => markUndone(undo, context));
+    system.snapshot().profile === target.profile &&
+    !outcome.rolled_back &&
+    outcome.error !== "rollback_failed"
+  )
+    bestEffort(() => markUndone(undo, target, context));
   return runPostHook(outcome, context);
 }
 
-async function returnTo(wanted: Snapshot, context: JobContext): Promise<Outcome> {
-  const { memory, system, settings } = context;
-  await runPreHook(memory.originOf(wanted.running)?.commit, wanted.running, context);
+async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, context: JobContext): Promise<Outcome> {
+  const { hostFile, system, journal, reporter } = context;
+  const objection = await runPreHook(hostFile.originOf(target.running)?.commit, target.running, context);
+  if (objection) reporter.warn(`no hook can stop a rollback, but the pre-deploy hook ${objection}`);
+
   // After `boot` there is nothing to activate, and after `test` no boot default to restore.
-  const now = system.snapshot();
-  const sameRunning = now.running === wanted.running && memory.isSettled("test");
-  const sameProfile =
-    now.profile === wanted.profile && now.generation === wanted.generation && memory.isSettled("boot");
-  const action = (sameRunning && "boot") || (sameProfile && "test") || "switch";
-  return change(
-    {
-      action,
-      targets: [wanted.running, wanted.profile].filter((path) => path !== null),
-      // Someone who asks for the old system wants it even if it is unwell, but not if it locks them out.
-      undoesOn: settings.rollback ? (error) => error !== "health_check_failed" : undefined,
-      apply: async () => {
-        const problems = await restore(wanted, action, [], context);
-        if (problems.length > 0) throw new Fault("rollback_failed", problems.join("\n"));
-      },
-      whenKept: "The host stays where this rollback has put it. Another one would return it to what it had just now.",
-      describe: ({ running, profile, generation }) =>
-        `Back on ${running === profile ? `generation ${generation}` : "the earlier system and boot default"}`,
-    },
-    context,
-  );
+  const { now, past } = journal.current();
+  const sameRunning = now.running === target.running && !past.unsettled.running;
+  const sameProfile = now.profile === target.profile && now.generation === target.generation && !past.unsettled.profile;
+  const action = mode === "switch" ? (sameRunning && "boot") || (sameProfile && "test") || "switch" : mode;
+  // Someone who asks for the old system wants it even if it is unwell, unless it was bad all along and they did not name it.
+  const insists = named || past.unsettled.running || !past.failedSystems.includes(target.running ?? "");
+
+  const activation = new DirectActivation(target, context);
+  return change({ action, target, activation }, context, async (baseline) => {
+    const live = changesRunningSystem(action) && (await reactivate(target.running, context).catch(asRollbackFault));
+    if (live) requireLink("switch-to-configuration test", "running", target.running, system.snapshot());
+    else if (mode === "test")
+      throw new Fault(
+        "rollback_failed",
+        "That system cannot be activated without a reboot.",
+        "Use --action boot, then reboot.",
+      );
+    const tried = system.snapshot();
+    const illness = live ? await findIllness(baseline, insists, context) : undefined;
+    requireStill(tried, context);
+    if (setsProfile(action)) await activation.commit().catch(asRollbackFault);
+
+    const after = system.snapshot();
+    if (illness) {
+      const stays =
+        "The host stays where this rollback has put it. Another one would return it to what it had just now.";
+      return { error: illness.code, message: `${illness.message}\n${stays}`, phase: "verify" };
+    }
+    if (after.running === target.running) return { message: `Back on ${describeSystems(after, system)}` };
+    const why = mode === "boot" ? "" : " It cannot take over from the running system.";
+    return {
+      message: `The next boot starts generation ${after.generation}.${why} Reboot the host to finish.`,
+      reboot_required: true,
+    };
+  });
+}
+
+/** Returns a failed health check if the rollback is to stand all the same. Being locked out always throws. */
+async function findIllness(baseline: Baseline, insists: boolean, context: JobContext): Promise<Fault | undefined> {
+  try {
+    await verify(baseline, context);
+    return undefined;
+  } catch (error) {
+    if (!(error instanceof Fault) || error.code !== "health_check_failed") throw error;
+    if (!insists)
+      throw new Fault(error.code, error.message, "That system had failed here before. --to or --job insists on it.");
+    await awaitConfirmation(context);
+    return error;
+  }
+}
+
+function asRollbackFault(error: unknown): never {
+  throw new Fault("rollback_failed", failure(error).message);
 }
 
 /** Whoever asks for that job later must not be told that it stands. */
-function markUndone(id: string, { job, system }: JobContext): void {
-  const dir = new JobDir(join(job.dir.path, "..", id));
-  const { running, generation } = system.snapshot();
-  const reply = dir.result.read()?.reply;
+function markUndone(id: string, target: Snapshot, context: JobContext): void {
+  const [job, { running, generation }] = [findJob(id, context), context.system.snapshot()];
+  const reply = readEnd(job, context.journal)?.reply;
   if (!reply) return;
-  const message = `${reply.message}\nIts rollout was stopped, and job ${job.record.id} rolled it back.`;
+  const rolledBack = running === target.running;
   const undone = {
     status: "failed",
     error: reply.error ?? "rollout_stopped",
-    message,
-    rolled_back: true,
-    changed: false,
+    message: `${reply.message}\nIts rollout was stopped, and job ${context.job.record.id} ${rolledBack ? "rolled it back" : "restored the boot default"}.`,
+    rolled_back: rolledBack,
+    changed: !rolledBack,
     system: running,
     generation,
   } as const;
-  dir.lateResult.write({ reply: { ...reply, ...undone }, ended: Date.now() });
-}
-
-function whatRanBefore({ memory, system }: JobContext): Snapshot {
-  const [now, { previous }, all] = [system.snapshot(), memory.read(), system.generations()];
-  const differs = previous && (previous.running !== now.running || previous.profile !== now.profile);
-  if (differs && !memory.wasSwitchedByHand(now) && previous.running && realPath(previous.running)) return previous;
-
-  // Without a record of our own, the generations are the best evidence.
-  const onTest = !all.some(({ system }) => system === now.running);
-  const older = all.findLast(({ number, system }) =>
-    onTest ? number === now.generation : number < (now.generation ?? 0) && system !== now.profile,
-  );
-  if (older) return asSnapshot(older);
-  throw new Fault("no_such_generation", "This host has no earlier system.", "hd-deploy generations lists what it has.");
-}
-
-function findGeneration(wanted: number, { system }: JobContext): Snapshot {
-  const all = system.generations();
-  const found = all.find(({ number }) => number === wanted);
-  if (found) return asSnapshot(found);
-  throw new Fault(
-    "no_such_generation",
-    `This host has no generation ${wanted}.`,
-    `It has ${
-      all
-        .slice(-20)
-        .map(({ number }) => number)
-        .join(", ") || "none"
-    }.`,
-  );
-}
-
-function asSnapshot({ number, system }: StoredGeneration): Snapshot {
-  return { running: system, profile: system, generation: number };
+  writeEnd(job, { ...reply, ...undone }, context.journal);
 }

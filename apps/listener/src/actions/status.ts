@@ -1,14 +1,20 @@
-import type { HostState } from "@homelab-deploy/protocol";
+import type { HostState, Reply, RequestOf } from "@homelab-deploy/protocol";
 import { describeRemote, parseFlakeUrl, System } from "@homelab-deploy/rebuild";
 import type { Service } from "../service/context.ts";
-import { Memory } from "../state/memory.ts";
+import { HostFile } from "../state/host-file.ts";
+import { Journal } from "../state/journal/journal.ts";
+import { isSettled, wasSwitchedByHand } from "../state/journal/past.ts";
+
+export function status(_query: RequestOf<"status">, service: Service): Partial<Reply> {
+  return { state: readState(service) };
+}
 
 export function readState({ settings, jobs, holds }: Service): HostState {
-  const [system, memory] = [new System(settings.job.systemRoot), new Memory(settings.job)];
-  const [now, running, { left }] = [system.snapshot(), jobs.running(), memory.read()];
-  const origin = memory.originOf(now.running);
+  const [system, running] = [new System(settings.job.systemRoot), jobs.running()];
+  const { now, past } = new Journal(settings.job).current();
+  const origin = new HostFile(settings.job).originOf(now.running);
   // The link's own time starts over at each boot.
-  const since = (left?.running === now.running ? left.since : undefined) ?? system.activatedAt();
+  const since = past.since ?? system.activatedAt();
   return {
     commit: origin?.commit ?? null,
     ref: origin?.ref ?? null,
@@ -17,8 +23,8 @@ export function readState({ settings, jobs, holds }: Service): HostState {
     generation: now.generation,
     age_ms: since === null ? null : Math.max(0, Math.round(Date.now() - since)),
     reboot_required: system.rebootRequired(),
-    switched_by_hand: !running && memory.wasSwitchedByHand(now),
-    unsettled: !running && !memory.isSettled("switch"),
+    switched_by_hand: !running && wasSwitchedByHand(past, now),
+    unsettled: !running && !isSettled(past, "switch"),
     job: running ? jobs.watchOf(running).summary() : null,
     repository: Bun.hash(describeRemote(parseFlakeUrl(settings.job.flakeUrl))).toString(36),
     boot_id: system.bootId(),

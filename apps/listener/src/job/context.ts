@@ -10,8 +10,9 @@ import {
   System,
 } from "@homelab-deploy/rebuild";
 import type { JobSettings, Launch } from "../state/formats.ts";
+import { HostFile } from "../state/host-file.ts";
 import type { Job } from "../state/job-store.ts";
-import { Memory } from "../state/memory.ts";
+import { Journal } from "../state/journal/journal.ts";
 import { treeOf } from "./launch.ts";
 import { Reporter } from "./reporter.ts";
 
@@ -22,7 +23,8 @@ export class JobContext {
   readonly checksAtLaunch: Checks;
   readonly system: System;
   readonly profile: Profile;
-  readonly memory: Memory;
+  readonly hostFile: HostFile;
+  readonly journal: Journal;
   readonly reporter: Reporter;
   readonly flake: FlakeUrl;
   readonly repository: Repository;
@@ -41,7 +43,8 @@ export class JobContext {
     this.checksAtLaunch = checks;
     this.system = new System(settings.systemRoot);
     this.profile = new Profile(this.system, env);
-    this.memory = new Memory(settings);
+    this.hostFile = new HostFile(settings);
+    this.journal = new Journal(settings);
     this.reporter = new Reporter(job, this.system);
     this.flake = parseFlakeUrl(settings.flakeUrl);
     this.harmlessTree = treeOf(job.record, "harmless");
@@ -57,12 +60,18 @@ export class JobContext {
     this.rebuild = new Rebuild({
       command: settings.rebuildCommand,
       args: settings.rebuildArgs,
-      hostname: settings.hostname,
+      hostname: settings.flakeAttribute ?? settings.hostname,
       env,
       workDir: job.dir.path,
       systemd: this.system.hasSystemd,
       onLines: (lines) => this.reporter.output(lines),
       onExit: (action, exit) => this.reporter.emit({ type: "exit", action, ...exit }),
     });
+  }
+
+  /** Whether a change that fails is undone. */
+  get rollsBack(): boolean {
+    const { request } = this.job.record;
+    return this.settings.rollback && !("no_rollback" in request && request.no_rollback);
   }
 }

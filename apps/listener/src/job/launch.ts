@@ -1,6 +1,6 @@
 import { spawn } from "node:child_process";
-import { cleanText, Fault } from "@homelab-deploy/protocol";
-import { capture, type Environment, System } from "@homelab-deploy/rebuild";
+import { cleanText, Fault, messageOf } from "@homelab-deploy/protocol";
+import { capture, type Environment, findTool, System } from "@homelab-deploy/rebuild";
 import type { JobRecord, JobSettings } from "../state/formats.ts";
 import type { Job } from "../state/job-store.ts";
 
@@ -26,6 +26,18 @@ export function requiredTools(settings: JobSettings): string[] {
   ];
 }
 
+/** What is wrong with each of these tools that a job would not find. */
+export function missingTools(tools: string[]): { tool: string; message: string }[] {
+  return tools.flatMap((tool) => {
+    try {
+      findTool(tool, process.env);
+      return [];
+    } catch (error) {
+      return { tool, message: messageOf(error) };
+    }
+  });
+}
+
 export function jobEnvironment({ systemRoot }: JobSettings): Environment {
   const inherited = Object.entries(process.env).filter(([name]) => !UNIT_VARIABLES.test(name));
   return { ...Object.fromEntries(inherited), HOMELAB_DEPLOY_SYSTEM_ROOT: systemRoot };
@@ -34,6 +46,11 @@ export function jobEnvironment({ systemRoot }: JobSettings): Environment {
 /** Names a job's processes: those that may be ended at any time because they change nothing, or the others. */
 export function treeOf({ id, created }: JobRecord, kind: "harmless" | "activation"): string {
   return `${id}-${created}-${kind}`;
+}
+
+/** Tells flake URLs apart without storing the credentials that they may hold. */
+export function flakeHash({ flakeUrl }: JobSettings): string {
+  return Bun.SHA256.hash(flakeUrl, "hex");
 }
 
 export type Launcher = typeof launchJob;
@@ -55,6 +72,8 @@ export async function launchJob({ record, dir }: Job, settings: JobSettings): Pr
       "--service-type=exec",
       // The job has to outlive a builder that runs out of memory, to report it.
       "--property=OOMPolicy=continue",
+      // If it is killed, another process rolls back, even where the deploy has left no listener to see to that.
+      "--property=Restart=on-failure",
       "--collect",
       "--quiet",
       "--no-ask-password",

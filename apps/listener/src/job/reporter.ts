@@ -1,7 +1,9 @@
 import { cleanLine, MAX_JOB_LOG_BYTES, MAX_LINES_PER_MESSAGE, type Phase, type Reply } from "@homelab-deploy/protocol";
 import type { Pin, System } from "@homelab-deploy/rebuild";
-import type { JobEvent, Reboot } from "../state/formats.ts";
+import type { JobEvent } from "../state/formats.ts";
+import { writeEnd } from "../state/job-end.ts";
 import type { Job } from "../state/job-store.ts";
+import type { Journal } from "../state/journal/journal.ts";
 import { advance, finalReply, NO_PROGRESS, type Outcome, type Progress } from "./outcome.ts";
 
 /** Past its budget, a log keeps one line this often, so that a live view still moves. */
@@ -12,7 +14,8 @@ const RELAY_WAIT_MS = 1000;
 
 /** A job's voice: it writes the events and the result that a listener relays. */
 export class Reporter {
-  private progress: Progress;
+  /** With what earlier processes of this job have done. */
+  progress: Progress;
   private outputBytes = 0;
   private sampledAt = 0;
   private withheld: string[] = [];
@@ -25,20 +28,6 @@ export class Reporter {
     this.progress = job.dir.events.readFrom(0).events.reduce(advance, NO_PROGRESS);
   }
 
-  /** Whether the job is past the point at which it could be cancelled. */
-  get hasRecorded(): boolean {
-    return this.progress.before !== undefined;
-  }
-
-  /** The reboot that this job asked for in an earlier life. */
-  get pendingReboot(): Reboot | undefined {
-    return this.progress.reboot;
-  }
-
-  get currentPhase(): string {
-    return this.progress.phase;
-  }
-
   phase(phase: Phase): void {
     this.emit({ type: "phase", phase, at: Date.now() });
   }
@@ -49,6 +38,7 @@ export class Reporter {
 
   /** Something that the result should mention without failing. */
   warn(message: string): void {
+    if (this.warnings.includes(cleanLine(message))) return;
     this.warnings.push(cleanLine(message));
     this.output([cleanLine(`warning: ${message}`)]);
   }
@@ -84,9 +74,16 @@ export class Reporter {
     this.job.dir.events.append(event);
   }
 
-  finish(outcome: Outcome, overdue: boolean = false): void {
+  finish(outcome: Outcome, journal: Journal | undefined): void {
     this.releaseWithheld();
-    this.job.dir.writeResult({ reply: this.replyFor(outcome), ended: Date.now(), overdue });
+    writeEnd(this.job, this.replyFor(outcome), journal);
+  }
+
+  /** Answers the client, while the job goes on. */
+  reportOverdue(outcome: Outcome): void {
+    if (this.job.dir.result.exists()) return;
+    this.releaseWithheld();
+    this.job.dir.writeResult({ reply: this.replyFor(outcome), ended: Date.now(), overdue: true });
   }
 
   private releaseWithheld(): void {

@@ -1,51 +1,67 @@
-import { Fault, type JobRequest, UsageProblem } from "@homelab-deploy/protocol";
-import { ownProcessId } from "@homelab-deploy/rebuild";
+import { Fault, type JobAction, jobRules, type RequestOf, UsageProblem } from "@homelab-deploy/protocol";
+import { isAlive, ownProcessId } from "@homelab-deploy/rebuild";
 import { buildOnly } from "../actions/build.ts";
 import { deploy } from "../actions/deploy.ts";
 import { health } from "../actions/health.ts";
 import { plan } from "../actions/plan.ts";
 import { rollback } from "../actions/rollback.ts";
 import { JobDir } from "../state/job-dir.ts";
+import { bestEffort } from "../state/stored-file.ts";
 import { JobContext } from "./context.ts";
 import { CANCEL_SIGNAL } from "./launch.ts";
 import { failure, type Outcome } from "./outcome.ts";
+import { hasUnfinishedWork, resume } from "./resume.ts";
 import { pruneRoots } from "./steps/roots.ts";
 
-/** The life of a job's process. */
+const HANDLERS: { [A in JobAction]: (request: RequestOf<A>, context: JobContext) => Promise<Outcome> } = {
+  switch: deploy,
+  boot: deploy,
+  test: deploy,
+  "dry-activate": deploy,
+  activate: deploy,
+  plan,
+  build: buildOnly,
+  rollback,
+  revert: rollback,
+  health,
+};
+
+/** The life of a job's process. A job has another after one has died, or the host has rebooted. */
 export async function runJob(path: string): Promise<number> {
-  // Only the steps before an activation heed this.
+  // Only the steps before a change heed this.
   const stop = new AbortController();
-  process.on("SIGTERM", () =>
-    stop.abort(new Fault("interrupted", "The job was told to stop.", "Nothing has changed. Deploy again.")),
-  );
   process.on(CANCEL_SIGNAL, () => stop.abort(new Fault("cancelled", "The job was cancelled. Nothing has changed.")));
+  let context: JobContext | undefined;
+  process.on("SIGTERM", () => {
+    // The host may be going down, and then no switch can start. The next process carries on.
+    if (context && hasUnfinishedWork(context)) process.exit(1);
+    stop.abort(new Fault("interrupted", "The job was told to stop.", "Nothing has changed. Deploy again."));
+  });
 
   const dir = new JobDir(path);
   const record = dir.record.read();
-  const launch = dir.launch.read();
-  if (!record || !launch) throw new UsageProblem(`No job waits in ${path}.`, "The listener starts jobs by itself.");
-  dir.owner.write({ process: ownProcessId() });
-  if (!dir.launch.remove()) return 1;
+  if (!record) throw new UsageProblem(`No job waits in ${path}.`, "The listener starts jobs by itself.");
+  const predecessor = dir.owner.read()?.process;
+  if (dir.hasEnded() || (predecessor && isAlive(predecessor))) return 0;
+  dir.withRoom(() => dir.owner.write({ process: ownProcessId() }));
+  const resumed = predecessor !== undefined || dir.claimed.exists() || dir.events.size > 0;
+  const launch = dir.claimed.read() ?? (dir.launch.moveTo(dir.claimed) ? dir.claimed.read() : undefined);
+  if (!launch) return 0;
 
-  const context = new JobContext({ record, dir }, launch, stop.signal);
-  const outcome = await perform(record.request, context).catch(failure);
-  if (record.request.action !== "health" && record.request.action !== "build") await pruneRoots(context);
-  // The result frees the host, so it comes last.
-  context.reporter.finish(outcome);
+  context = new JobContext({ record, dir }, launch, stop.signal);
+  // The listener reports a job that has died with nothing to undo.
+  if (resumed && !hasUnfinishedWork(context)) return 0;
+  const journal = jobRules(record.request).job === "probe" ? undefined : context.journal;
+  if (!resumed) bestEffort(() => journal?.catchUp());
+  const outcome = await (resumed ? resume(context) : perform(record.request.action, record.request, context)).catch(
+    failure,
+  );
+  if (journal) await pruneRoots(context);
+  context.reporter.finish(outcome, journal);
+  dir.claimed.remove();
   return 0;
 }
 
-function perform(request: JobRequest, context: JobContext): Promise<Outcome> {
-  switch (request.action) {
-    case "plan":
-      return plan(request.revision, context);
-    case "rollback":
-      return rollback(request, context);
-    case "build":
-      return buildOnly(request, context);
-    case "health":
-      return health(context);
-    default:
-      return deploy(request, context);
-  }
+function perform<A extends JobAction>(action: A, request: RequestOf<A>, context: JobContext): Promise<Outcome> {
+  return HANDLERS[action](request, context);
 }

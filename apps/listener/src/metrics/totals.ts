@@ -1,6 +1,5 @@
 import { join } from "node:path";
-import { DeployAction, ERROR_CODES, PHASES } from "@homelab-deploy/protocol";
-import * as v from "valibot";
+import { ERROR_CODES, jobRules, PHASES } from "@homelab-deploy/protocol";
 import type { Jobs } from "../service/jobs.ts";
 import { Totals } from "../state/formats.ts";
 import type { Job } from "../state/job-store.ts";
@@ -49,11 +48,13 @@ export class Counter {
     totals.jobs[key] = (totals.jobs[key] ?? 0) + 1;
     // A rollout's build and its undo are parts of a deploy that has failed.
     const undoes = "undo" in job.record.request && Boolean(job.record.request.undo);
-    if (undoes || (action === "build" && status === "failed" && error !== "cancelled")) totals.lastFailed = true;
+    const { countsAsDeploy } = jobRules(job.record.request);
+    if (undoes || (countsAsDeploy === "on failure" && status === "failed" && error !== "cancelled"))
+      totals.lastFailed = true;
     if ((rolled_back && error !== "rollout_stopped") || (undoes && status === "completed"))
       totals.rollbacks.succeeded++;
     if (error === "rollback_failed") totals.rollbacks.failed++;
-    if (v.is(DeployAction, action) && action !== "dry-activate" && status !== "rejected" && error !== "cancelled") {
+    if (countsAsDeploy === "always" && status !== "rejected" && error !== "cancelled") {
       totals.lastFailed = status !== "completed";
       if (!totals.lastFailed) totals.lastSuccess = ended;
     }

@@ -5,6 +5,7 @@ import {
   Fault,
   formatDuration,
   type JobRequest,
+  jobRules,
   RateFault,
   RESEND_WINDOW_MS,
   revisionOf,
@@ -22,7 +23,8 @@ const UUID = /[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}/i;
 export function admit(admission: Admission, service: Service): void {
   const { subject, request, requester } = admission;
   const { settings, responder } = service;
-  const action = actionOf(request);
+  const rules = jobRules(request);
+  const isProbe = rules.job === "probe";
   const jobs = jobsFor(request, service);
   const earlier = findEarlier(request, jobs);
   if (earlier) {
@@ -32,30 +34,31 @@ export function admit(admission: Admission, service: Service): void {
   }
 
   const lease = "lease" in request ? request.lease : undefined;
-  // A rollback is the way out of trouble, so nothing holds it back.
-  if (action !== "rollback" && action !== "health") {
-    if (action === "switch" || action === "boot" || action === "test") service.holds.requireUnlocked();
-    if (lease) service.holds.requireHeld(lease);
-    else service.holds.requireUnreserved(undefined);
-  }
-  if (request.action === "activate" && request.reboot && (!settings.job.rebootCommand || !setsProfile(request.mode))) {
+  if (rules.heedsLock) service.holds.requireUnlocked();
+  if (rules.heedsLease && lease) service.holds.requireHeld(lease);
+  else if (rules.heedsLease) service.holds.requireUnreserved(undefined);
+  if ("reboot" in request && request.reboot && (!settings.job.rebootCommand || !setsProfile(request.mode))) {
     throw new Fault("invalid_request", "A reboot needs switch or boot, and under --system-root a --reboot-command.");
   }
-  const [running] = jobs.allRunning().slice(action === "health" ? MAX_PROBES_AT_ONCE - 1 : 0);
+  const [running] = jobs.allRunning().slice(isProbe ? MAX_PROBES_AT_ONCE - 1 : 0);
   if (running) {
     const { request: other, requester: owner, created, id } = running.record;
     const what = `Job ${id} (${describeRequest(other)}, by ${describeRequester(owner)}) has been running for ${formatDuration(Date.now() - created)}.`;
-    throw new Fault("already_running", what, "Try again when it has ended.");
+    throw new Fault(
+      "already_running",
+      what,
+      "Try again when it has ended. If it hangs, hd-deploy cancel --force ends it.",
+    );
   }
-  const wait = service.starts[action === "rollback" || action === "health" ? action : "deploy"].take();
+  const wait = service.starts[rules.job].take();
   if (wait > 0) throw new RateFault(`This host starts at most ${settings.jobStartsPerMinute} jobs a minute.`, wait);
 
-  if (!lease && action !== "health" && !service.holds.lease()) service.holds.leaseFile.remove();
+  if (!lease && !isProbe && !service.holds.lease()) service.holds.leaseFile.remove();
   const { id } = jobs.start(admission).record;
   settings.log.info("accepted", {
     id,
     subject,
-    action,
+    action: actionOf(request),
     revision: revisionOf(request),
     by: describeRequester(requester),
     key: requester.key,
@@ -75,8 +78,8 @@ export function isRunning(request: JobRequest, service: Service): boolean {
     .some(({ record }) => record.request.reply_to === request.reply_to);
 }
 
-function jobsFor({ action }: JobRequest, { jobs, probes }: Service): Jobs {
-  return action === "health" ? probes : jobs;
+function jobsFor(request: JobRequest, { jobs, probes }: Service): Jobs {
+  return jobRules(request).job === "probe" ? probes : jobs;
 }
 
 function findEarlier(request: JobRequest, jobs: Jobs): Job | undefined {

@@ -1,35 +1,82 @@
 import { proveConnection } from "@homelab-deploy/bus";
-import { messageOf } from "@homelab-deploy/protocol";
+import { describeRequester, messageOf, revisionOf } from "@homelab-deploy/protocol";
+import { flakeHash, missingTools, requiredTools } from "../job/launch.ts";
 import type { Settings } from "../settings.ts";
-import type { JobDir } from "../state/job-dir.ts";
+import type { Challenge, Confirmation } from "../state/formats.ts";
+import type { Job } from "../state/job-store.ts";
 import { bestEffort } from "../state/stored-file.ts";
+import { Remote } from "./remote.ts";
 
 /** Short, so that a job that is about to give up has heard why. */
 const ATTEMPT_MS = 3000;
 const RETRY_MS = 250;
 
-/** Answers a job's challenge by opening a new connection, as this listener would after a restart. */
+type Obstacle = Pick<Confirmation, "problem" | "lockedOut">;
+
+/** Answers a job's challenge: could this listener, freshly started, take the same deploy again? */
 export class Confirmer {
   private working = false;
   private answered: string | undefined;
 
   constructor(
-    private readonly dir: JobDir,
+    private readonly job: Job,
     private readonly settings: Settings,
   ) {}
 
   async answer(): Promise<void> {
-    const nonce = this.working ? undefined : this.dir.challenge.read()?.nonce;
-    if (nonce === undefined || nonce === this.answered) return;
-    const { bus, deploySubjects, checks, job } = this.settings;
+    const { dir } = this.job;
+    const challenge = this.working ? undefined : dir.challenge.read();
+    if (challenge === undefined || challenge.nonce === this.answered) return;
+    const { nonce } = challenge;
+    const { checks } = this.settings;
+    const tell = (obstacle: Obstacle): void =>
+      bestEffort(() => {
+        dir.confirmation.write({ nonce, checks, ...obstacle });
+        if (obstacle.problem === null) this.answered = nonce;
+      });
     this.working = true;
-    const connectTimeoutMs = Math.min(bus.connectTimeoutMs, Math.max(ATTEMPT_MS, job.confirmTimeoutMs / 6));
-    const problem = await proveConnection({ ...bus, connectTimeoutMs }, deploySubjects).then(() => null, messageOf);
-    bestEffort(() => {
-      this.dir.confirmation.write({ nonce, problem, checks });
-      if (problem === null) this.answered = nonce;
-    });
-    if (problem !== null) await Bun.sleep(RETRY_MS);
+    const obstacle = this.distrust() ?? (await this.tryConnection()) ?? (await this.tryRepository(challenge, tell));
+    tell(obstacle ?? { problem: null });
+    if (obstacle) await Bun.sleep(RETRY_MS);
     this.working = false;
+  }
+
+  private distrust(): Obstacle | undefined {
+    const { trustedKeys } = this.settings;
+    const { requester } = this.job.record;
+    if (trustedKeys.size === 0 || (requester.signature === "valid" && trustedKeys.has(requester.key ?? "")))
+      return undefined;
+    const problem = requester.key
+      ? `Its --trusted-key leaves out ${requester.key}, the key that asked for this.\nTo replace a key, first deploy both, then use the new one to drop the old.`
+      : `It takes only signed requests, and this one was ${describeRequester(requester)}.\nDeploy this commit with a key that it trusts.`;
+    return { problem, lockedOut: "lasting" };
+  }
+
+  private tryConnection(): Promise<Obstacle | undefined> {
+    const { bus, deploySubjects, job } = this.settings;
+    const connectTimeoutMs = Math.min(bus.connectTimeoutMs, Math.max(ATTEMPT_MS, job.confirmTimeoutMs / 6));
+    return proveConnection({ ...bus, connectTimeoutMs }, deploySubjects).then(
+      () => undefined,
+      (error: unknown) => ({ problem: messageOf(error) }),
+    );
+  }
+
+  /** A rollback has to work without git, and a forge that is briefly away must not fail a deploy that keeps its URL. */
+  private async tryRepository({ flake }: Challenge, tell: (obstacle: Obstacle) => void): Promise<Obstacle | undefined> {
+    const { job } = this.settings;
+    if (revisionOf(this.job.record.request) === undefined) return undefined;
+    const [missing] = missingTools(requiredTools(job));
+    if (missing) return { problem: missing.message, lockedOut: "passing" };
+    if (flake === flakeHash(job)) return undefined;
+    // In case the job gives up before git does.
+    if (!this.job.dir.confirmation.read()?.lockedOut)
+      tell({ problem: "Its --flake-url gives no answer.", lockedOut: "passing" });
+    const problem = await new Remote(job)
+      .refs()
+      .then(
+        ({ commits }) => (commits.size > 0 ? undefined : "Its --flake-url leads to an empty repository."),
+        messageOf,
+      );
+    return problem === undefined ? undefined : { problem, lockedOut: "passing" };
   }
 }

@@ -1,4 +1,5 @@
 import type { Log } from "@homelab-deploy/command-line";
+import type { JobKind } from "@homelab-deploy/protocol";
 import type { Settings } from "../settings.ts";
 import type { Holds } from "../state/holds.ts";
 import type { Gatekeeper } from "./gatekeeper.ts";
@@ -18,7 +19,7 @@ export interface Service {
   holds: Holds;
   remote: Remote;
   /** One for each kind of job, so that deploys cannot use up the rollbacks. */
-  starts: Record<"deploy" | "rollback" | "health", Rate>;
+  starts: Record<JobKind, Rate>;
   /** For what a request causes before it is admitted. */
   requestLog: Log;
 }

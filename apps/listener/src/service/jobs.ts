@@ -1,10 +1,12 @@
 import { join } from "node:path";
-import { asFault, type Reply } from "@homelab-deploy/protocol";
+import { asFault, messageOf, type Reply } from "@homelab-deploy/protocol";
 import { findTool } from "@homelab-deploy/rebuild";
 import { jobEnvironment, type Launcher, requiredTools } from "../job/launch.ts";
 import type { Settings } from "../settings.ts";
 import type { Launch } from "../state/formats.ts";
 import { type Admission, type Job, JobStore } from "../state/job-store.ts";
+import { bestEffort } from "../state/stored-file.ts";
+import { withNewName } from "./new-name.ts";
 import { Relay } from "./relay.ts";
 import type { Responder } from "./responder.ts";
 import { JobWatch } from "./watch.ts";
@@ -53,7 +55,11 @@ export class Jobs {
     // A rollback has to work on a host that a bad deploy has left without git.
     for (const tool of "revision" in admission.request ? requiredTools(settings) : []) findTool(tool, process.env);
     const job = this.store.create({ id: admission.request.id ?? crypto.randomUUID(), ...admission }, this.launchFile());
-    this.launch(this.follow(job).watch);
+    const { watch } = this.follow(job);
+    this.launcher(job, settings).catch((error: unknown) => {
+      watch.abandon(asFault(error));
+      this.wake();
+    });
     return job;
   }
 
@@ -64,6 +70,11 @@ export class Jobs {
     else this.responder.send(replyTo, this.latestReply(job));
   }
 
+  /** Whether the job still runs, or has something left to report. */
+  isOpen(job: Job): boolean {
+    return this.relays.has(job.record.id);
+  }
+
   watchOf(job: Job): JobWatch {
     return this.relays.get(job.record.id)?.watch ?? new JobWatch(job, this.settings.job);
   }
@@ -71,7 +82,8 @@ export class Jobs {
   /** The job's result, or a heartbeat while it has none. */
   latestReply(job: Job): Reply {
     const watch = this.watchOf(job);
-    return watch.result()?.reply ?? watch.heartbeat();
+    const result = watch.end() ?? watch.result();
+    return result ? withNewName(result.reply, job.record, this.settings) : watch.heartbeat();
   }
 
   wake(): void {
@@ -87,23 +99,22 @@ export class Jobs {
     return { settings, env: jobEnvironment(settings), checks };
   }
 
-  private launch(watch: JobWatch): void {
-    this.launcher(watch.job, this.settings.job).catch((error: unknown) => {
-      watch.abandon(asFault(error));
-      this.wake();
-    });
-  }
-
-  private relaunch(watch: JobWatch): void {
-    watch.job.dir.owner.remove();
-    watch.job.dir.launch.write(this.launchFile());
-    this.launch(watch);
+  /** A failure is expected where systemd is restarting the job itself. The watch tries again. */
+  private relaunch(job: Job): void {
+    const { log, job: settings } = this.settings;
+    const { id } = job.record;
+    log.info("relaunched", { id });
+    // An old release's job keeps no settings of its own.
+    if (!job.dir.claimed.read()) bestEffort(() => job.dir.launch.write(this.launchFile()));
+    this.launcher(job, settings).catch((error: unknown) =>
+      log.info("not_relaunched", { id, message: messageOf(error) }),
+    );
   }
 
   private follow(job: Job): Relay {
     const { id } = job.record;
     const watch = new JobWatch(job, this.settings.job, (each) => this.relaunch(each));
-    const relay = new Relay(watch, this.responder, this.settings, () => {
+    const relay = new Relay(watch, this.responder.named(job.record.hostname), this.settings, () => {
       this.relays.delete(id);
       this.onClosed();
       collectSoon();

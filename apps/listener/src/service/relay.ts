@@ -1,10 +1,12 @@
 import { type FSWatcher, watch as watchFiles } from "node:fs";
 import { describeRequest, HEARTBEAT_MS, messageOf, type Reply, shortCommit } from "@homelab-deploy/protocol";
+import { forcedCancelReply } from "../actions/cancel.ts";
 import type { Settings } from "../settings.ts";
 import type { JobResult, RelayState } from "../state/formats.ts";
 import { bestEffort } from "../state/stored-file.ts";
 import { Confirmer } from "./confirmer.ts";
 import { logEvent, logResult } from "./job-log.ts";
+import { withNewName } from "./new-name.ts";
 import type { Responder } from "./responder.ts";
 import type { JobWatch } from "./watch.ts";
 
@@ -44,7 +46,7 @@ export class Relay {
   ) {
     const { dir } = watch.job;
     this.state = dir.relay.read() ?? NOTHING_RELAYED;
-    this.confirmer = new Confirmer(dir, settings);
+    this.confirmer = new Confirmer(watch.job, settings);
     this.timer = setInterval(() => this.wake(), POLL_MS);
     // Without inotify, polling still gets there.
     bestEffort(() => {
@@ -88,7 +90,15 @@ export class Relay {
     const result = this.watch.result();
     this.logNews(result);
     if (this.owesResult && this.clientMayHear()) await this.sendNews(result);
-    if (!this.owesResult && !this.watch.isBusy()) this.close();
+    if (!this.owesResult && !this.watch.isBusy() && (await this.answerForcedCancels())) this.close();
+  }
+
+  /** Says whether nobody is left waiting. */
+  private async answerForcedCancels(): Promise<boolean> {
+    const waiting = this.watch.job.dir.forcedCancel.read()?.replyTo;
+    if (!waiting) return true;
+    for (const replyTo of waiting) this.responder.send(replyTo, forcedCancelReply(this.watch));
+    return this.responder.confirm();
   }
 
   private logNews(result: JobResult | undefined): void {
@@ -114,7 +124,8 @@ export class Relay {
       if (event.type === "output") replies.push({ ...heartbeat, lines: event.lines });
     }
     const due = events.length > 0 || performance.now() - this.sentAt >= HEARTBEAT_MS;
-    if (result) replies.push(result.reply);
+    const final = result && withNewName(result.reply, record, this.settings);
+    if (final) replies.push(final);
     else if (request.progress && due) replies.push(heartbeat);
     if (replies.length === 0) {
       if (next !== this.state.sent) this.note({ sent: next });
@@ -122,7 +133,7 @@ export class Relay {
     }
 
     for (const reply of replies) this.responder.send(request.reply_to, reply);
-    if (result) for (const echo of this.echoes) this.responder.send(echo, result.reply);
+    if (final) for (const echo of this.echoes) this.responder.send(echo, final);
     this.sentAt = performance.now();
     if (await this.responder.confirm()) this.note({ sent: next, startSent, resultSent: result !== undefined });
   }
@@ -137,7 +148,7 @@ export class Relay {
     if (!this.responder.connected) return false;
     return (
       Boolean(this.watch.job.record.request.id) ||
-      performance.now() - this.responder.reconnectedAt > BASE_CLIENT_GRACE_MS
+      performance.now() - this.responder.reconnectedAt() > BASE_CLIENT_GRACE_MS
     );
   }
 
@@ -146,7 +157,6 @@ export class Relay {
     this.logNews(this.watch.result());
     const late = dir.lateResult.read();
     if (late) logResult(this.settings.log, "finished_late", record, late.reply);
-    else if (this.watch.result()?.overdue) this.watch.endOrphans();
     bestEffort(() => dir.tidy());
     this.note({ closed: true });
     void this.stop();

@@ -19,7 +19,7 @@ import type { Service } from "./context.ts";
 import { answerQuery } from "./queries.ts";
 
 /** Takes one message from a deploy subject. Whatever it holds, the listener goes on serving. */
-export async function handleRequest(delivery: Delivery, service: Service): Promise<void> {
+export async function handleRequest(delivery: Delivery, service: Service, onlyByName: boolean = false): Promise<void> {
   const { requestLog: log, settings, gatekeeper, responder } = service;
   const { subject } = delivery;
   const envelope = openEnvelope(delivery.bytes, settings.responsePrefixes);
@@ -27,7 +27,7 @@ export async function handleRequest(delivery: Delivery, service: Service): Promi
 
   const { body } = envelope;
   // Before the signature is checked, because a large fleet shares its subjects.
-  if (Array.isArray(body.hosts) && !body.hosts.includes(settings.address.hostname)) return;
+  if (Array.isArray(body.hosts) ? !body.hosts.includes(responder.hostname) : onlyByName) return;
   const asked: Fields = { subject, action: asField(body.action), revision: asField(body.revision) };
   try {
     const requester = gatekeeper.identify(delivery);
@@ -57,7 +57,8 @@ async function serveRequest(
     if (isJobRequest(request) && isRunning(request, service)) return;
     throw new Fault("unauthorized", "This signed request was received before.", "Sign each request afresh.");
   }
-  if (isJobRequest(request)) admit({ subject: delivery.subject, request, requester }, service);
+  const { hostname } = service.responder;
+  if (isJobRequest(request)) admit({ subject: delivery.subject, request, requester, hostname }, service);
   else await answerQuery(request, requester, service);
 }
 

@@ -10,19 +10,17 @@ import {
 
 /** Everything that a listener publishes goes through here. */
 export class Responder {
-  /** When the connection last came back. Clients lose theirs to the same outages. */
-  reconnectedAt = -Infinity;
-  readonly refusals = new Map<ErrorCode, number>();
-
   constructor(
     private readonly bus: Bus,
-    private readonly hostname: string,
-  ) {
-    let lost = false;
-    bus.observe(({ type }) => {
-      if (type === "disconnected" || type === "failed") lost = true;
-      if (type === "connected" && lost) this.reconnectedAt = performance.now();
-    });
+    readonly hostname: string,
+    readonly refusals: Map<ErrorCode, number> = new Map(),
+    /** When the connection last came back. Clients lose theirs to the same outages. */
+    readonly reconnectedAt: () => number = watchReconnects(bus),
+  ) {}
+
+  /** The same, under the name by which the host was asked. */
+  named(hostname: string = this.hostname): Responder {
+    return new Responder(this.bus, hostname, this.refusals, this.reconnectedAt);
   }
 
   get connected(): boolean {
@@ -47,4 +45,13 @@ export class Responder {
   confirm(): Promise<boolean> {
     return this.bus.flush();
   }
+}
+
+function watchReconnects(bus: Bus): () => number {
+  let [lost, at] = [false, -Infinity];
+  bus.observe(({ type }) => {
+    if (type === "disconnected" || type === "failed") lost = true;
+    if (type === "connected" && lost) at = performance.now();
+  });
+  return () => at;
 }

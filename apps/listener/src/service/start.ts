@@ -1,15 +1,15 @@
 import { Bus, type BusEvent } from "@homelab-deploy/bus";
 import { VERSION } from "@homelab-deploy/command-line";
-import { messageOf } from "@homelab-deploy/protocol";
-import { findTool } from "@homelab-deploy/rebuild";
-import { type Launcher, requiredTools } from "../job/launch.ts";
+import { type Launcher, missingTools, requiredTools } from "../job/launch.ts";
 import type { Settings } from "../settings.ts";
 import { claimStateDir } from "../state/claim.ts";
 import { currentChecks } from "../state/current-checks.ts";
 import { Holds } from "../state/holds.ts";
+import { Journal } from "../state/journal/journal.ts";
 import { bestEffort } from "../state/stored-file.ts";
 import type { Service } from "./context.ts";
 import { answerDiscovery } from "./discovery.ts";
+import { answerToFormerName } from "./former-name.ts";
 import { Gatekeeper } from "./gatekeeper.ts";
 import { Jobs } from "./jobs.ts";
 import { Rate } from "./rate.ts";
@@ -29,7 +29,7 @@ export async function startService(settings: Settings, launcher: Launcher): Prom
   await claimStateDir(settings.job.stateDir);
   publishChecks(settings);
   log.info("starting", { ...address, version: VERSION, subjects: deploySubjects.join() });
-  reportMissingTools(settings);
+  for (const missing of missingTools(requiredTools(settings.job))) log.error("missing_tool", missing);
 
   const bus = new Bus(settings.bus);
   const responder = new Responder(bus, address.hostname);
@@ -37,6 +37,8 @@ export async function startService(settings: Settings, launcher: Launcher): Prom
     new Jobs(settings, responder, launcher, "jobs"),
     new Jobs(settings, responder, launcher, "probes"),
   ];
+  // A boot or a switch by hand has usually started this listener.
+  if (!jobs.running()) bestEffort(() => new Journal(settings.job).catchUp());
   const rate = (): Rate => new Rate(settings.jobStartsPerMinute, 60_000);
   const service: Service = {
     settings,
@@ -46,12 +48,13 @@ export async function startService(settings: Settings, launcher: Launcher): Prom
     gatekeeper: new Gatekeeper(settings.trustedKeys, settings.job.stateDir),
     holds: new Holds(settings.job.stateDir),
     remote: new Remote(settings.job),
-    starts: { deploy: rate(), rollback: rate(), health: rate() },
+    starts: { deploy: rate(), rollback: rate(), probe: rate() },
     requestLog: floodProof(log),
   };
   bus.observe(connectionLogger(settings));
   bus.subscribe(discoverSubject, (delivery) => answerDiscovery(delivery, service));
   for (const subject of deploySubjects) bus.subscribe(subject, (delivery) => handleRequest(delivery, service));
+  answerToFormerName(bus, service);
   bus.observe((event) => event.type === "connected" && jobs.wake());
   bus.start();
   if (settings.metricsAddress)
@@ -64,16 +67,6 @@ function publishChecks({ job, checks }: Settings): void {
   const file = currentChecks(job.stateDir);
   file.remove();
   bestEffort(() => file.write(checks));
-}
-
-function reportMissingTools({ job, log }: Settings): void {
-  for (const tool of requiredTools(job)) {
-    try {
-      findTool(tool, process.env);
-    } catch (error) {
-      log.error("missing_tool", { tool, message: messageOf(error) });
-    }
-  }
 }
 
 function connectionLogger({ log }: Settings): (event: BusEvent) => void {

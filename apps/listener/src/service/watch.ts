@@ -1,26 +1,44 @@
-import { actionOf, Fault, type JobSummary, type Reply, revisionOf } from "@homelab-deploy/protocol";
+import { actionOf, Fault, type JobSummary, jobRules, type Reply, revisionOf } from "@homelab-deploy/protocol";
 import { endSession, endTree, isAlive, System } from "@homelab-deploy/rebuild";
 import { CANCEL_SIGNAL, treeOf } from "../job/launch.ts";
-import { advance, failure, finalReply, NO_PROGRESS, noReboot, type Progress } from "../job/outcome.ts";
-import type { JobResult, JobSettings, Reboot } from "../state/formats.ts";
+import {
+  advance,
+  describeSystems,
+  failure,
+  finalReply,
+  interruption,
+  NO_PROGRESS,
+  noReboot,
+  type Progress,
+} from "../job/outcome.ts";
+import type { JobResult, JobSettings } from "../state/formats.ts";
+import { readEnd, writeEnd } from "../state/job-end.ts";
 import type { Job } from "../state/job-store.ts";
+import { Journal } from "../state/journal/journal.ts";
 import { bestEffort } from "../state/stored-file.ts";
 
 /** How long a job's process may take to claim its directory. */
 const LAUNCH_GRACE_MS = 20_000;
+/** A launch fails for as long as systemd is still stopping the job's last unit, which may take 90 s. */
+const RELAUNCH_EVERY_MS = 5000;
+const MAX_RELAUNCHES = 24;
+const MAX_FORCED_CANCELS = 8;
 
-/** A job as seen from outside. It gives a result to one that died without. */
+/** A job as seen from outside. If it dies, this starts a process to carry on, or else gives it a result. */
 export class JobWatch {
   private known: Progress = NO_PROGRESS;
   private offset = 0;
-  private final: JobResult | undefined;
-  private launchDeadline: number;
-  private relaunched = false;
+  /** What the client is told. After a timeout, the job goes on. */
+  private told: JobResult | undefined;
+  private ended = false;
+  private readonly launchDeadline: number;
+  private relaunches = 0;
+  private relaunched: { at: number; after: number | undefined } | undefined;
 
   constructor(
     readonly job: Job,
     private readonly settings: JobSettings,
-    private readonly relaunch?: (watch: JobWatch) => void,
+    private readonly relaunch?: (job: Job) => void,
   ) {
     const age = Math.max(0, Date.now() - job.record.created);
     this.launchDeadline = performance.now() + LAUNCH_GRACE_MS - age;
@@ -47,110 +65,136 @@ export class JobWatch {
   }
 
   result(): JobResult | undefined {
-    if (this.final) return this.final;
-    // Asked first: a job that is dead by now has written all that it ever will.
-    const alive = this.isAlive();
-    this.final = this.job.dir.result.read();
-    if (!this.final && !alive) {
-      const progress = this.progress();
-      if (progress.reboot && !progress.rebooted && !this.relaunched) return this.bridgeReboot(progress.reboot);
-      this.endOrphans();
-      this.conclude(interruption(progress));
-    }
-    return this.final;
+    this.update();
+    return this.told;
   }
 
   isBusy(): boolean {
-    const result = this.result();
-    return !result || (result.overdue === true && !this.job.dir.lateResult.exists() && this.isAlive());
+    this.update();
+    return !this.ended;
   }
 
-  /** The job as a history lists it. How an overdue activation ended outranks the timeout that was reported. */
-  summary(): JobSummary {
+  /** The last word on the job, which outranks a timeout that was reported. */
+  end(journal: Journal | undefined = this.openJournal()): JobResult | undefined {
+    return this.isBusy() ? undefined : (readEnd(this.job, journal) ?? this.told);
+  }
+
+  /** The job as a history lists it. */
+  summary(journal?: Journal): JobSummary {
     const { id, request, requester, created } = this.job.record;
     const asked = { id, action: actionOf(request), revision: revisionOf(request) ?? null, requester, created };
-    const reply = this.isBusy() ? undefined : (this.job.dir.lateResult.read() ?? this.result())?.reply;
+    const reply = this.end(journal)?.reply;
     if (!reply) {
-      const { phase, commit, latestLine } = this.progress();
-      return {
-        ...asked,
-        status: "running",
-        error: null,
-        message: latestLine,
-        phase,
-        commit,
-        duration_ms: Math.max(0, Date.now() - created),
-      };
+      const { phase, commit, latestLine: message } = this.progress();
+      const duration_ms = Math.max(0, Date.now() - created);
+      return { ...asked, status: "running", error: null, message, phase, commit, duration_ms };
     }
-    const {
-      status,
-      error,
-      message,
-      phase = null,
-      commit = null,
-      generation,
-      system,
-      changed,
-      rolled_back,
-      duration_ms = 0,
-    } = reply;
+    const { status, error, message, phase = null, commit = null, duration_ms = 0 } = reply;
+    const { generation, system, changed, rolled_back } = reply;
     return { ...asked, status, error, message, phase, commit, generation, system, changed, rolled_back, duration_ms };
   }
 
-  /** For a job that has died. An orphaned nixos-rebuild could switch to its old commit after the next deploy. */
-  endOrphans(): void {
-    const { leader } = this.progress();
-    void endTree(treeOf(this.job.record, "harmless"));
-    if (leader) endSession(treeOf(this.job.record, "activation"), leader);
+  /** Whether the job has asked for a reboot that has not come yet. */
+  awaitsBoot(): boolean {
+    return this.progress().reboot?.bootId === new System(this.settings.systemRoot).bootId();
   }
 
   /** Asks the job to stop. It does so only before its activation. */
   cancel(): void {
     this.abandon(new Fault("cancelled", "The job was cancelled. Nothing has changed."));
-    const owner = this.job.dir.owner.read()?.process;
-    if (!this.final && owner && isAlive(owner)) process.kill(owner.pid, CANCEL_SIGNAL);
+    this.signal(CANCEL_SIGNAL);
+  }
+
+  /** Kills the job wherever it hangs. The process that carries on ends its switch and rolls back. */
+  forceCancel(replyTo: string): void {
+    const { dir } = this.job;
+    const waiting = [...(dir.forcedCancel.read()?.replyTo ?? []), replyTo].slice(-MAX_FORCED_CANCELS);
+    dir.withRoom(() => dir.forcedCancel.write({ replyTo: waiting }));
+    this.signal("SIGKILL");
   }
 
   /** Gives up on a job that could not be started, unless it has started after all. */
   abandon(fault: Fault): void {
-    if (this.job.dir.launch.remove()) this.conclude(fault);
+    if (!this.job.dir.owner.exists() && this.job.dir.launch.remove()) this.conclude(fault);
   }
 
-  /** A job dies in the reboot that it asked for, and is started again to finish. */
-  private bridgeReboot({ bootId, deadline }: Reboot): JobResult | undefined {
-    if (new System(this.settings.systemRoot).bootId() !== bootId) {
-      this.relaunched = true;
-      this.launchDeadline = performance.now() + LAUNCH_GRACE_MS;
-      this.relaunch?.(this);
-    } else if (Date.now() > deadline) this.conclude(noReboot());
-    return this.final;
+  private update(): void {
+    if (this.ended) return;
+    const { dir } = this.job;
+    // Asked first: a job that is dead by now has written all that it ever will.
+    const alive = this.isAlive();
+    this.told ??= dir.result.read();
+    this.ended = this.told !== undefined && (!this.told.overdue || dir.lateResult.exists());
+    if (!this.ended && !alive) this.onDeath();
+  }
+
+  private onDeath(): void {
+    const { record } = this.job;
+    const [progress, journal] = [this.progress(), this.openJournal()];
+    // It may have died between the journal and the copy.
+    const end = journal?.endOf(record);
+    if (end) this.finish(end.reply);
+    // The shutdown ends the job, and the next boot starts it again.
+    else if (!progress.reboot || !this.awaitsBoot()) this.carryOn(progress, journal?.recorded.open?.job === record.id);
+    else if (Date.now() > progress.reboot.deadline) this.conclude(noReboot(progress.reboot));
+  }
+
+  private carryOn(progress: Progress, inChange: boolean): void {
+    const { record, dir } = this.job;
+    // An orphaned nixos-rebuild could switch to its old commit after the next deploy.
+    if (progress.leader) endSession(treeOf(record, "activation"), progress.leader);
+    const unfinished = progress.reboot !== undefined || inChange;
+    if (unfinished && this.relaunch && this.relaunches++ < MAX_RELAUNCHES) {
+      this.relaunched = { at: performance.now(), after: dir.owner.read()?.process.pid };
+      this.relaunch(this.job);
+      return;
+    }
+    void endTree(treeOf(record, "harmless"));
+    this.conclude(interruption(progress.phase, dir.forcedCancel.exists(), this.describeRemains(unfinished)));
+  }
+
+  private describeRemains(unfinished: boolean): string {
+    if (unfinished) return "Nothing could be started to roll it back. Check the host, then run hd-deploy rollback.";
+    const { before, rebooted } = this.progress();
+    if (!before && !rebooted) return "Nothing had changed yet. Deploy again.";
+    const system = new System(this.settings.systemRoot);
+    return `Its change had been judged by then, and the host is on ${describeSystems(system.snapshot(), system)}.`;
   }
 
   private isAlive(): boolean {
     const { launch, owner } = this.job.dir;
-    if (launch.exists() && !owner.exists()) {
+    if (launch.exists() && !owner.exists() && !this.relaunched) {
       if (performance.now() < this.launchDeadline) return true;
       if (launch.remove()) return false;
     }
     const process = owner.read()?.process;
-    return process !== undefined && isAlive(process);
+    if (process && isAlive(process)) return true;
+    const { relaunched } = this;
+    return (
+      relaunched !== undefined &&
+      process?.pid === relaunched.after &&
+      performance.now() - relaunched.at < RELAUNCH_EVERY_MS
+    );
+  }
+
+  private signal(name: NodeJS.Signals): void {
+    const owner = this.job.dir.owner.read()?.process;
+    if (!this.ended && owner && isAlive(owner)) process.kill(owner.pid, name);
   }
 
   private conclude(fault: Fault): void {
-    const { record, dir } = this.job;
-    const result = {
-      reply: finalReply(record, this.progress(), failure(fault), new System(this.settings.systemRoot)),
-      ended: Date.now(),
-    };
-    this.final = result;
-    dir.launch.remove();
-    bestEffort(() => dir.writeResult(result));
+    this.finish(finalReply(this.job.record, this.progress(), failure(fault), new System(this.settings.systemRoot)));
   }
-}
 
-function interruption({ phase, before }: Progress): Fault {
-  const remedy = before
-    ? "The switch may be half done or still running, and is not verified. Check the host, then deploy again or run hd-deploy rollback."
-    : "Nothing had changed yet. Deploy again.";
-  return new Fault("interrupted", `The job died in its ${phase} phase: it was killed, or the host went down.`, remedy);
+  private finish(reply: Reply): void {
+    this.told ??= { reply, ended: Date.now() };
+    this.ended = true;
+    this.job.dir.launch.remove();
+    // Only the job's own relay may write the journal: another job may be running by now.
+    bestEffort(() => writeEnd(this.job, reply, this.relaunch && this.openJournal()));
+  }
+
+  private openJournal(): Journal | undefined {
+    return jobRules(this.job.record.request).job === "probe" ? undefined : new Journal(this.settings);
+  }
 }

@@ -1,13 +1,16 @@
 // What the state directory holds. A job and the listener that relays it may be different releases,
 // so fields are only ever added, as optional ones.
 
-import { Hold, JobRequest, Requester, Response } from "@homelab-deploy/protocol";
+import { ERROR_CODES, Hold, JobRequest, Requester, Response } from "@homelab-deploy/protocol";
 import { Checks, ProcessId, Snapshot } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
 
 export const JobSettings = v.object({
   hostname: v.string(),
   flakeUrl: v.string(),
+  flakeAttribute: v.optional(v.string()),
+  specialisation: v.optional(v.string()),
+  activation: v.optional(v.picklist(["direct", "nixos-rebuild"])),
   timeoutMs: v.number(),
   stateDir: v.string(),
   systemRoot: v.string(),
@@ -26,7 +29,7 @@ export const JobSettings = v.object({
 });
 export type JobSettings = v.InferOutput<typeof JobSettings>;
 
-/** May hold credentials, so it exists only until the job has read it. */
+/** May hold credentials, so it exists only until the job has ended. */
 export const Launch = v.object({
   settings: JobSettings,
   checks: Checks,
@@ -42,6 +45,8 @@ export const JobRecord = v.object({
   subject: v.string(),
   request: JobRequest,
   requester: Requester,
+  /** Who the host was when it was asked. The job may rename it. */
+  hostname: v.optional(v.string()),
 });
 export type JobRecord = v.InferOutput<typeof JobRecord>;
 
@@ -51,6 +56,11 @@ export const Reboot = v.object({
   expected: v.string(),
   deadline: v.number(),
   excusedUnits: v.array(v.string()),
+  runningUnits: v.optional(v.array(v.string())),
+  /** The system to reboot into if the expected one fails. */
+  fallback: v.optional(v.string()),
+  /** What has failed, where this is the reboot that goes back. */
+  cause: v.optional(v.object({ error: v.picklist(ERROR_CODES), message: v.string() })),
 });
 export type Reboot = v.InferOutput<typeof Reboot>;
 
@@ -60,6 +70,10 @@ export const JobEvent = v.variant("type", [
   v.object({ type: v.literal("recorded"), before: Snapshot, patienceMs: v.number() }),
   v.object({ type: v.literal("rebooting"), reboot: Reboot }),
   v.object({ type: v.literal("rebooted") }),
+  // Nothing is left to do about the reboot.
+  v.object({ type: v.literal("reboot_judged") }),
+  // Another process carries on for one that has died.
+  v.object({ type: v.literal("resumed") }),
   v.object({ type: v.literal("session"), leader: v.number() }),
   v.object({ type: v.literal("output"), lines: v.array(v.string()) }),
   v.object({
@@ -76,6 +90,8 @@ export const JobResult = v.object({
   ended: v.number(),
   /** The job has answered but still works, because its activation is overdue. */
   overdue: v.optional(v.boolean()),
+  /** The journal has this too. */
+  inJournal: v.optional(v.boolean()),
 });
 export type JobResult = v.InferOutput<typeof JobResult>;
 
@@ -94,11 +110,25 @@ export const Owner = v.object({ process: ProcessId });
 export type Owner = v.InferOutput<typeof Owner>;
 
 /** A job's demand that the listener prove a new connection. Only an answer with the same nonce counts. */
-export const Challenge = v.object({ nonce: v.string() });
+export const Challenge = v.object({
+  nonce: v.string(),
+  /** A hash of the flake URL that is known to work. A listener with another one has to reach it. */
+  flake: v.optional(v.string()),
+});
 export type Challenge = v.InferOutput<typeof Challenge>;
 
-export const Confirmation = v.object({ nonce: v.string(), problem: v.nullable(v.string()), checks: Checks });
+export const Confirmation = v.object({
+  nonce: v.string(),
+  problem: v.nullable(v.string()),
+  checks: Checks,
+  /** The listener connects, but could not take the next deploy. Only a `passing` reason is worth waiting out. */
+  lockedOut: v.optional(v.picklist(["passing", "lasting"])),
+});
 export type Confirmation = v.InferOutput<typeof Confirmation>;
+
+/** Tells the process that carries on for a killed job that this was `cancel --force`, and the listener whom to answer. */
+export const ForcedCancel = v.object({ replyTo: v.array(v.string()) });
+export type ForcedCancel = v.InferOutput<typeof ForcedCancel>;
 
 export const HostMemory = v.object({
   /** Recent builds, the newest first. */
@@ -113,8 +143,11 @@ export const HostMemory = v.object({
   previous: v.optional(v.object({ ...Snapshot.entries, root: v.string() })),
   /** The units that were failing before the last change. */
   excusedUnits: v.array(v.string()),
+  /** The flags are a copy of what the journal says. A listener without a journal drops this field when it writes. */
+  fromJournal: v.optional(v.boolean()),
 });
 export type HostMemory = v.InferOutput<typeof HostMemory>;
+export type HostFlags = Pick<HostMemory, "unsettled" | "left" | "previous" | "excusedUnits">;
 
 export const SeenSignatures = v.object({
   /** The time of the latest request that is no longer listed. */

@@ -1,8 +1,9 @@
 import { mkdirSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { errnoOf } from "@homelab-deploy/protocol";
 import { OUTPUT_FILE } from "@homelab-deploy/rebuild";
 import { EventLog } from "./event-log.ts";
-import { Challenge, Confirmation, JobRecord, JobResult, Launch, Owner, RelayState } from "./formats.ts";
+import { Challenge, Confirmation, ForcedCancel, JobRecord, JobResult, Launch, Owner, RelayState } from "./formats.ts";
 import { StoredFile } from "./stored-file.ts";
 
 /** Set aside at the start, so that a full disk still has room for the result. */
@@ -13,19 +14,24 @@ export class JobDir {
   readonly record: StoredFile<JobRecord>;
   /** Whoever removes this decides whether the job runs: the job by claiming it, the listener by giving up on it. */
   readonly launch: StoredFile<Launch>;
+  /** The launch file once it is claimed. With it, a process that carries on for the job has the job's own settings. */
+  readonly claimed: StoredFile<Launch>;
   readonly owner: StoredFile<Owner>;
   readonly events: EventLog;
   /** What the client is told. */
   readonly result: StoredFile<JobResult>;
-  /** How an overdue activation ended, after the client was told of the timeout. */
+  /** What became of the job after the client was told: an overdue activation has ended, or a rollout has undone it. */
   readonly lateResult: StoredFile<JobResult>;
   readonly challenge: StoredFile<Challenge>;
   readonly confirmation: StoredFile<Confirmation>;
+  readonly forcedCancel: StoredFile<ForcedCancel>;
   readonly relay: StoredFile<RelayState>;
 
   constructor(readonly path: string) {
     this.record = new StoredFile(join(path, "job.json"), JobRecord, true);
     this.launch = new StoredFile(join(path, "launch.json"), Launch);
+    this.claimed = new StoredFile(join(path, "claimed.json"), Launch);
+    this.forcedCancel = new StoredFile(join(path, "forced-cancel.json"), ForcedCancel);
     this.owner = new StoredFile(join(path, "process.json"), Owner);
     this.events = new EventLog(join(path, "events.jsonl"));
     this.result = new StoredFile(join(path, "result.json"), JobResult, true);
@@ -47,6 +53,17 @@ export class JobDir {
     }
   }
 
+  /** For a write that the job cannot do without. */
+  withRoom(write: () => void): void {
+    try {
+      write();
+    } catch (error) {
+      if (errnoOf(error) !== "ENOSPC") throw error;
+      this.releaseReserve();
+      write();
+    }
+  }
+
   /** Makes room for the few files that decide and tell a job's outcome. */
   releaseReserve(): void {
     rmSync(join(this.path, "reserve"), { force: true });
@@ -57,10 +74,15 @@ export class JobDir {
     (this.result.exists() ? this.lateResult : this.result).write(result);
   }
 
+  /** Whether the job has said its last word. */
+  hasEnded(): boolean {
+    return this.result.exists() && (!this.result.read()?.overdue || this.lateResult.exists());
+  }
+
   /** Drops what only a running job needs. */
   tidy(): void {
-    for (const name of [OUTPUT_FILE, "reserve", "challenge.json", "confirmation.json"])
-      rmSync(join(this.path, name), { force: true });
+    for (const name of [OUTPUT_FILE, "reserve"]) rmSync(join(this.path, name), { force: true });
+    for (const file of [this.launch, this.claimed, this.challenge, this.confirmation, this.forcedCancel]) file.remove();
     this.dropRoots();
   }
 

@@ -13,21 +13,25 @@ export interface Job {
 }
 
 /** A request as it was received. */
-export type Admission = Pick<JobRecord, "subject" | "request" | "requester">;
+export type Admission = Pick<JobRecord, "subject" | "request" | "requester" | "hostname">;
 
 /** A host's recent jobs. */
 export class JobStore {
   /** The oldest first. */
   private readonly records: JobRecord[] = [];
 
-  constructor(private readonly path: string) {
+  /** Only the listener `tidies`, because only it creates jobs. */
+  constructor(
+    private readonly path: string,
+    tidies: boolean = true,
+  ) {
     mkdirSync(this.path, { recursive: true, mode: 0o700 });
     for (const name of readdirSync(this.path)) {
       const dir = this.dirOf(name);
       const record = dir.record.read();
       if (record?.id === name) this.records.push(record);
       // A crash came before the record was written, so nothing ran.
-      else if (!dir.record.exists()) dir.delete();
+      else if (tidies && !dir.record.exists()) dir.delete();
     }
     this.records.sort((a, b) => a.sequence - b.sequence);
   }
@@ -43,7 +47,7 @@ export class JobStore {
   }
 
   require(id: string): Job {
-    const job = this.findLast((record) => record.id === id) ?? this.findLast((record) => isShortFor(id, record.id));
+    const job = this.findLast((record) => record.id === id) ?? this.findLast((record) => goesBy(id, record));
     if (job) return job;
     throw new Fault("unknown_job", `This host has no job ${id}.`, "It never got the request, or has forgotten it.");
   }
@@ -67,7 +71,12 @@ export class JobStore {
   }
 }
 
+/** A rollout's build also goes by the rollout's id. */
+export function goesBy(typed: string, { id, request }: JobRecord): boolean {
+  return isShortFor(typed, id) || ("lease" in request && isShortFor(typed, request.lease ?? ""));
+}
+
 /** Tables show the first eight characters of an id. */
-export function isShortFor(typed: string, id: string): boolean {
+function isShortFor(typed: string, id: string): boolean {
   return typed === id || (typed.length >= 8 && id.startsWith(typed));
 }

@@ -13,7 +13,7 @@ import { dirname } from "node:path";
 import { errnoOf, parseJson } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 
-const FORMAT_VERSION = 1;
+export const FORMAT_VERSION = 1;
 const Versioned = v.object({ version: v.literal(FORMAT_VERSION) });
 
 /** A JSON file that is always whole: a crash or a full disk leaves its earlier content. */
@@ -43,26 +43,29 @@ export class StoredFile<T extends object> {
   }
 
   write(value: T): void {
-    const staged = `${this.path}.${process.pid}.tmp`;
-    try {
-      writeFileSync(staged, `${JSON.stringify({ version: FORMAT_VERSION, ...value })}\n`, { mode: 0o600 });
-      if (this.durable) sync(staged);
-      renameSync(staged, this.path);
-      if (this.durable) sync(dirname(this.path));
-    } finally {
-      rmSync(staged, { force: true });
-    }
+    replaceFile(this.path, `${JSON.stringify({ version: FORMAT_VERSION, ...value })}\n`, this.durable);
   }
 
   /** Says whether this call was the one that removed it. */
   remove(): boolean {
-    try {
-      unlinkSync(this.path);
-      return true;
-    } catch (error) {
-      if (errnoOf(error) === "ENOENT") return false;
-      throw error;
-    }
+    return unlessGone(() => unlinkSync(this.path));
+  }
+
+  /** Says whether this call was the one that moved it. */
+  moveTo(other: StoredFile<T>): boolean {
+    return unlessGone(() => renameSync(this.path, other.path));
+  }
+}
+
+export function replaceFile(path: string, text: string, durable: boolean): void {
+  const staged = `${path}.${process.pid}.tmp`;
+  try {
+    writeFileSync(staged, text, { mode: 0o600 });
+    if (durable) sync(staged);
+    renameSync(staged, path);
+    if (durable) sync(dirname(path));
+  } finally {
+    rmSync(staged, { force: true });
   }
 }
 
@@ -81,5 +84,15 @@ export function bestEffort(write: () => void): void {
     write();
   } catch (error) {
     if (errnoOf(error) === undefined) throw error;
+  }
+}
+
+function unlessGone(change: () => void): boolean {
+  try {
+    change();
+    return true;
+  } catch (error) {
+    if (errnoOf(error) === "ENOENT") return false;
+    throw error;
   }
 }

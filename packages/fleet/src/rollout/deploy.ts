@@ -49,6 +49,7 @@ export function previewDeploy(target: Target, deploy: Deploy): Preview {
     ...(settings.staged ? { rollout: "a rollout" } : target.needsFilter && { rollout: "--exclude with a subject" }),
     ...(settings.reboot && { reboot: "--reboot" }),
     ...(deploy.forwardOnly && { forward_only: "a webhook" }),
+    ...(deploy.buildTimeoutMs !== undefined && { build_timeout: "--build-timeout" }),
     ...(deploy.logs && { logs: "--verbose" }),
   });
   const members: Member[] = [];
@@ -137,10 +138,16 @@ function rulesOf(members: Member[], waves: Wave[], settings: RolloutSettings, { 
 
 function orderFor(
   step: Step,
-  { id, action, revision, commit, forwardOnly, force, logs, noRollback }: Deploy,
+  { id, action, revision, commit, forwardOnly, force, logs, noRollback, buildTimeoutMs }: Deploy,
   settings: RolloutSettings,
 ): Order {
-  const pinned = { revision, commit, forward_only: forwardOnly, lease: settings.staged ? id : undefined };
+  const pinned = {
+    revision,
+    commit,
+    forward_only: forwardOnly,
+    lease: settings.staged ? id : undefined,
+    build_timeout_ms: buildTimeoutMs,
+  };
   const reboot = settings.reboot && { reboot: settings.reboot, reboot_timeout_ms: settings.rebootTimeoutMs };
   switch (step) {
     case "build":

@@ -4,8 +4,9 @@ const ERROR_WITH_TEXT = /^\s*error: \S/;
 const CONSEQUENCE = /dependencies of derivation|dependenc(y|ies) failed|returned non-zero exit status/;
 const NOISE = /^\s*(\(use '--show-trace'|\(stack trace truncated|Command '.*' returned non-zero|\d*\|[\s^]*$)/;
 
+/** At the start of a line, because the output also quotes the journals of failed units. */
 const SWITCH_LOCKED =
-  /Could not acquire lock|nixos-rebuild-switch-to-configuration.* (was already loaded|already exists)/;
+  /^Could not acquire lock( - .*)?$|^Failed to .*nixos-rebuild-switch-to-configuration.* (was already loaded|already exists)/m;
 
 const HINTS: [RegExp, string][] = [
   [
@@ -16,7 +17,7 @@ const HINTS: [RegExp, string][] = [
   [/signal 9|SIGKILL/, "The host may have run out of memory."],
   [SWITCH_LOCKED, "Someone else is switching this host. Deploy again when they are done."],
   [
-    /Pre-switch checks failed|init that is incompatible/,
+    /Pre-switch checks failed|init that is incompatible|‘init’ that is\sincompatible/,
     "This change cannot be made on a running system: deploy with --action boot, then reboot.",
   ],
 ];

@@ -1,12 +1,14 @@
 import { join } from "node:path";
 import { type DeployAction, Fault } from "@homelab-deploy/protocol";
 import { type Command, describeExit, type Environment, type Exit, runLogged } from "../process/run.ts";
+import { switchCommand } from "../system/switch.ts";
 import { realPath } from "../system/system.ts";
 import { explainActivation, explainBuild, hintFor, isVerdict } from "./explain.ts";
 
 export interface RebuildSettings {
   command: string;
   args: string[];
+  /** The name in the flake's nixosConfigurations. */
   hostname: string;
   env: Environment;
   /** Takes the output file and the `result` link, which keeps the built system from garbage collection. */
@@ -22,13 +24,6 @@ export const OUTPUT_FILE = "output";
 
 /** Enough for Nix's longest traces. */
 const TAIL_LINES = 400;
-const IMPURE_ARGUMENT =
-  /^(--(impure|override-input|override-flake|update-input|recreate-lock-file|no-write-lock-file|no-pure-eval)\b|pure-eval$)/;
-
-/** Whether one commit can give different systems with these arguments. */
-export function isImpure(args: string[]): boolean {
-  return args.some((arg) => IMPURE_ARGUMENT.test(arg));
-}
 
 export type Control = Pick<Command, "signal" | "tree" | "onStart">;
 
@@ -58,26 +53,14 @@ export class Rebuild {
     );
   }
 
-  activate(action: DeployAction, flakeRef: string, control: Control): Promise<Ending> {
-    return this.run("nixos-rebuild", action, this.argv(action, flakeRef), control);
+  activate(action: DeployAction, flakeRef: string, control: Control, specialisation?: string): Promise<Ending> {
+    const more = specialisation ? ["--specialisation", specialisation] : [];
+    return this.run("nixos-rebuild", action, [...this.argv(action, flakeRef), ...more], control);
   }
 
   /** Activates a system that is in the store, which needs neither git nor an evaluation. */
   switchTo(system: string, action: DeployAction, control: Control): Promise<Ending> {
-    const program = join(system, "bin/switch-to-configuration");
-    // Under the unit name that nixos-rebuild uses, so that the two exclude each other.
-    const inUnit = [
-      "--unit=nixos-rebuild-switch-to-configuration",
-      "--service-type=exec",
-      "--collect",
-      "--pipe",
-      "--quiet",
-      "--no-ask-password",
-    ];
-    const argv: Command["argv"] = this.settings.systemd
-      ? ["systemd-run", ...inUnit, "--setenv=LOCALE_ARCHIVE", "--", program, action]
-      : [program, action];
-    return this.run("switch-to-configuration", action, argv, control);
+    return this.run("switch-to-configuration", action, switchCommand(system, action, this.settings.systemd), control);
   }
 
   private argv(action: string, flakeRef: string): Command["argv"] {

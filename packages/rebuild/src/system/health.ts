@@ -7,6 +7,7 @@ export const Checks = v.object({
   units: v.array(v.string()),
   commands: v.array(v.string()),
   urls: v.array(v.string()),
+  ignoredUnits: v.optional(v.array(v.string())),
   /** The PATH of the listener that these came from, which may hold a tool that the job's lacks. */
   path: v.string(),
 });

@@ -1,26 +1,83 @@
 import type { Finding } from "@homelab-deploy/protocol";
 import type { Unit } from "./units.ts";
 
+/** These often fail in a sound switch, and take nothing down with them. */
+const IGNORED_BY_DEFAULT = ["*-wait-online.service", "*-wait-online@*.service"];
+/** Devices, scopes and slices come and go by themselves, and a target only groups other units. */
+const RUNS_SOMETHING = /\.(service|socket|timer|path|mount|automount|swap)$/;
+
+type Units = Map<string, Unit>;
+
+export interface UnitRules {
+  /** The units that were running before the change. */
+  running?: string[] | undefined;
+  /** Globs of units whose trouble is only a warning. */
+  ignored?: string[] | undefined;
+}
+
 /**
- * Judges the units. Those in `excused` were failing already, and earn a warning.
+ * Judges the units. Those in `excused` were in trouble already, and earn a warning.
  * A restart since `earlier` counts as a failure, because a unit that crashes again and again is mostly "active".
  */
 export function judgeUnits(
-  units: Map<string, Unit>,
+  units: Units,
   required: string[],
   excused: string[],
-  earlier?: Map<string, Unit>,
+  earlier?: Units,
+  { running = [], ignored = [] }: UnitRules = {},
 ): Finding[] {
   const findings = required.map((name): Finding => {
     const active = (units.get(name) ?? units.get(`${name}.service`))?.active;
     return { topic: name, level: active ? "ok" : "error", message: active ? "is active" : "is not active" };
   });
-  for (const [name, unit] of units) {
-    const restarted = unit.restarts > (earlier?.get(name)?.restarts ?? Infinity);
-    if (!unit.failed && !restarted) continue;
-    if (excused.includes(name))
-      findings.push({ topic: name, level: "warning", message: "had failed before, and still fails" });
-    else findings.push({ topic: name, level: "error", message: unit.failed ? "has failed" : "keeps restarting" });
+  const globs = [...IGNORED_BY_DEFAULT, ...ignored].map((pattern) => new Bun.Glob(pattern.replaceAll("\\", "\\\\")));
+  const isIgnored = (name: string, unit: Unit): boolean =>
+    unit.transient || globs.some((glob) => glob.match(name) || glob.match(name.replace(/\.service$/, "")));
+  const ranBefore = new Set(running);
+
+  for (const [topic, unit] of units) {
+    const restarted = unit.restarts > (earlier?.get(topic)?.restarts ?? Infinity);
+    const trouble = troubleOf(topic, units, ranBefore.has(topic)) ?? (restarted ? "keeps restarting" : undefined);
+    const warn = (message: string): unknown => findings.push({ topic, level: "warning", message });
+    if (!trouble) {
+      if (unit.idle === "condition" && ranBefore.has(topic)) warn("ran before, and a condition now skips it");
+    } else if (excused.includes(topic)) warn("had failed before, and still fails");
+    else if (isIgnored(topic, unit)) warn(`${trouble}, and is ignored`);
+    else findings.push({ topic, level: "error", message: trouble });
   }
   return findings;
+}
+
+/** The units that have failed, or cannot start because another has. */
+export function troubledUnits(units: Units, running: string[] = []): string[] {
+  const ranBefore = new Set(running);
+  return [...units.keys()].filter((name) => troubleOf(name, units, ranBefore.has(name)));
+}
+
+export function runningUnits(units: Units): string[] {
+  return [...units].flatMap(([name, unit]) =>
+    unit.active && !unit.transient && RUNS_SOMETHING.test(name) ? name : [],
+  );
+}
+
+function troubleOf(name: string, units: Units, ranBefore: boolean): string | undefined {
+  const unit = units.get(name);
+  if (unit?.failed) return "has failed";
+  if (unit?.reloadFailed) return "has failed to reload";
+  if (!unit || unit.active || unit.idle === "unloaded" || unit.idle === "condition") return undefined;
+  if (!RUNS_SOMETHING.test(name)) return undefined;
+  const wanted = unit.wantedBy?.some((other) => units.get(other)?.active);
+  const cause = wanted || ranBefore ? failedRequirement(name, units, new Set()) : undefined;
+  if (cause) return `cannot start, because ${cause} has failed`;
+  return wanted && ranBefore && !unit.idle ? "ran before, and is now down" : undefined;
+}
+
+/** systemd leaves a unit "inactive", not "failed", when one that it requires cannot start. */
+function failedRequirement(name: string, units: Units, seen: Set<string>): string | undefined {
+  for (const other of units.get(name)?.requires ?? []) {
+    if (seen.has(other) || units.get(other)?.active) continue;
+    const cause = units.get(other)?.failed ? other : failedRequirement(other, units, seen.add(other));
+    if (cause) return cause;
+  }
+  return undefined;
 }

@@ -11,6 +11,9 @@ export const Snapshot = v.object({
 });
 export type Snapshot = v.InferOutput<typeof Snapshot>;
 
+export const Specialisation = v.object({ name: v.string(), parent: v.string() });
+export type Specialisation = v.InferOutput<typeof Specialisation>;
+
 export interface StoredGeneration {
   number: number;
   system: string;
@@ -47,9 +50,26 @@ export class System {
 
   /** A system under another root has booted when its link was made anew. */
   bootId(): string {
-    if (this.root === "/") return bootId();
-    const link = attempt(() => lstatSync(join(this.root, "run/booted-system")));
-    return `${link?.ino}-${link?.ctimeMs}`;
+    return this.root === "/" ? bootId() : linkId(join(this.root, "run/booted-system"));
+  }
+
+  /** Differs after every activation, even one of the same system, because each makes the link anew. */
+  activationId(): string {
+    return linkId(join(this.root, "run/current-system"));
+  }
+
+  /** The specialisation that runs, if it is one of `candidates` or of a generation. */
+  specialisation(candidates: (string | null | undefined)[] = []): Specialisation | undefined {
+    const { running, profile } = this.snapshot();
+    if (running === profile) return undefined;
+    const generations = this.generations().map(({ system }) => system);
+    for (const parent of new Set([profile, ...candidates, ...generations.reverse()])) {
+      if (!parent || parent === running) continue;
+      const names = attempt(() => readdirSync(join(parent, "specialisation"))) ?? [];
+      const name = names.find((each) => specialisationOf(parent, each) === running);
+      if (name !== undefined) return { name, parent };
+    }
+    return undefined;
   }
 
   /** When the running system was activated. */
@@ -84,13 +104,17 @@ export class System {
   rebootRequired(next: string | null = realPath(this.profileLink)): boolean {
     const booted = this.booted();
     if (booted === null || next === null) return false;
-    return BOOT_PARTS.some((part) => partOf(booted, part) !== partOf(next, part));
+    return BOOT_PARTS.some((part) => partOf(booted, part) !== partOf(next, part)) || initOf(booted) !== initOf(next);
   }
 }
 
 export function specialisationsOf(system: string): string[] {
   const dir = join(system, "specialisation");
   return (attempt(() => readdirSync(dir)) ?? []).flatMap((name) => realPath(join(dir, name)) ?? []);
+}
+
+export function specialisationOf(system: string, name: string): string | null {
+  return realPath(join(system, "specialisation", name));
 }
 
 export function realPath(path: string): string | null {
@@ -100,6 +124,15 @@ export function realPath(path: string): string | null {
 function partOf(system: string, part: string): string | null {
   const path = join(system, part);
   return realPath(path) ?? attempt(() => readlinkSync(path));
+}
+
+function initOf(system: string): string | null {
+  return attempt(() => readFileSync(join(system, "init-interface-version"), "utf8"));
+}
+
+function linkId(path: string): string {
+  const link = attempt(() => lstatSync(path));
+  return `${link?.ino}-${link?.ctimeMs}`;
 }
 
 function attempt<T>(read: () => T): T | null {

@@ -1,37 +1,55 @@
-import { Fault, formatDuration } from "@homelab-deploy/protocol";
+import { Fault, formatDuration, MAX_REQUESTED_TIMEOUT_MS } from "@homelab-deploy/protocol";
 import { type Control, isImpure, type Pin, pinnedRef } from "@homelab-deploy/rebuild";
+import { targetFor } from "../activation/activation.ts";
+import { activationFor } from "../activation/choose.ts";
+import { endOwnSwitch } from "../activation/control.ts";
 import type { JobContext } from "../context.ts";
 import { keptBuild } from "./roots.ts";
 
 export async function build(pin: Pin, context: JobContext): Promise<string> {
+  const { request } = context.job.record;
+  const asked = "build_timeout_ms" in request ? request.build_timeout_ms : undefined;
+  const timeoutMs = asked ? Math.min(asked, MAX_REQUESTED_TIMEOUT_MS) : context.settings.timeoutMs;
+  const remedy = "Deploy again to carry on from what is built, with a longer --build-timeout if need be.";
   context.reporter.phase("build");
-  const system = await stoppable("build", context, (control) =>
+  const system = await stoppable("build", timeoutMs, remedy, context, (control) =>
     context.rebuild.build(pinnedRef(context.flake, pin), control),
   );
-  context.memory.rememberBuild(pin.commit, system);
+  context.hostFile.rememberBuild(pin.commit, system);
   return system;
 }
 
 /** The commit's system, if an earlier job has built it and a root still keeps it whole. */
 export function builtEarlier({ commit }: Pin, context: JobContext): string | undefined {
-  const system = isImpure(context.settings.rebuildArgs) ? undefined : context.memory.systemOf(commit);
+  const system = isImpure(context.settings.rebuildArgs) ? undefined : context.hostFile.systemOf(commit);
   const { running, profile } = context.system.snapshot();
   return system && [running, profile, keptBuild(context)].includes(system) ? system : undefined;
 }
 
 /** Returns what the switch says that it would do. */
-export async function dryActivate(pin: Pin, context: JobContext): Promise<string[]> {
+export async function dryActivate(pin: Pin, system: string, context: JobContext): Promise<string[]> {
   context.reporter.phase("plan");
-  const { fault, output } = await stoppable("dry run", context, (control) =>
-    context.rebuild.activate("dry-activate", pinnedRef(context.flake, pin), control),
-  );
+  const activation = activationFor(pin, targetFor(system, context), context);
+  const remedy = "Raise the listener's --timeout.";
+  const { fault, output } = await stoppable("dry run", context.settings.timeoutMs, remedy, context, (control) =>
+    activation.dryRun(control),
+  ).catch(async (error: unknown) => {
+    // Its unit would go on holding the lock.
+    await endOwnSwitch("harmless", context);
+    throw error;
+  });
   if (fault) throw fault;
   return output;
 }
 
 /** Runs a step that changes nothing, so that a cancel or the timeout may end it. */
-async function stoppable<T>(what: string, context: JobContext, step: (control: Control) => Promise<T>): Promise<T> {
-  const { timeoutMs } = context.settings;
+async function stoppable<T>(
+  what: string,
+  timeoutMs: number,
+  remedy: string,
+  context: JobContext,
+  step: (control: Control) => Promise<T>,
+): Promise<T> {
   const deadline = AbortSignal.timeout(timeoutMs);
   try {
     return await step({ signal: AbortSignal.any([context.signal, deadline]), tree: context.harmlessTree });
@@ -40,7 +58,7 @@ async function stoppable<T>(what: string, context: JobContext, step: (control: C
     throw new Fault(
       "timeout",
       `The ${what} was stopped after ${formatDuration(timeoutMs)}. Nothing has changed.`,
-      "Deploy again to carry on from what is built, or raise the listener's --timeout.",
+      remedy,
     );
   }
 }

@@ -1,54 +1,161 @@
-import { changesRunningSystem, type DeployAction, type ErrorCode, Fault } from "@homelab-deploy/protocol";
+// The frame around every change to a host: it is in the journal before it begins, and is undone if it fails.
+import { changesRunningSystem, type DeployAction, Fault, setsProfile } from "@homelab-deploy/protocol";
 import type { Snapshot } from "@homelab-deploy/rebuild";
-import { bestEffort } from "../../state/stored-file.ts";
+import type { Finish } from "../../state/journal/entries.ts";
+import { baseOf, sameSystems } from "../../state/journal/past.ts";
+import { restorationFor } from "../../state/journal/way-back.ts";
+import { bestEffort, sync } from "../../state/stored-file.ts";
+import { type Activation, SwitchLocked } from "../activation/activation.ts";
+import { awaitRest, isSwitching } from "../activation/control.ts";
 import type { JobContext } from "../context.ts";
-import { failure, type Outcome } from "../outcome.ts";
-import { type Before, record } from "./record.ts";
-import { rollBack } from "./roll-back.ts";
-import { verify } from "./verify.ts";
+import { ActivationFault, describeSystems, failure, type Outcome, rollbackFailure } from "../outcome.ts";
+import { type Baseline, readBaseline } from "./baseline.ts";
+import { restore } from "./restore.ts";
+import { secureCurrent } from "./roots.ts";
 
-export interface Change {
+/** Time for an activation and its rollback, on top of the checks' own. */
+const SWITCHING_MS = 60_000;
+/** Only when someone else's switch has ended do the links tell whether ours is still there. */
+const OTHER_SWITCH_MS = 30_000;
+
+export interface Intent {
   action: DeployAction;
-  targets: string[];
-  /** Whether the change is undone after this error. Absent where it never is. */
-  undoesOn: ((error: ErrorCode | undefined) => boolean) | undefined;
-  /** Puts the targets in place, or throws. */
-  apply(before: Before): Promise<void>;
-  describe(now: Snapshot): string;
-  /** Said after a failure that is not undone. */
-  whenKept: string;
+  target: Snapshot;
+  activation: Activation;
 }
 
-/** Takes a host to a verified system, or back to where it was. */
+/** Does `work`, and undoes it if it throws. An outcome that it returns stands, even a failed one. */
 export async function change(
-  { action, targets, undoesOn, apply, describe, whenKept }: Change,
+  intent: Intent,
   context: JobContext,
+  work: (baseline: Baseline) => Promise<Outcome>,
 ): Promise<Outcome> {
-  const before = await record(action, undoesOn !== undefined, context);
-  let outcome: Outcome;
+  const baseline = await begin(intent, context);
   try {
-    await apply(before);
-    const applied = context.system.snapshot();
-    if (changesRunningSystem(action)) await verify(before.excusedUnits, context);
-    requireStill(applied, context);
-    outcome = { message: describe(applied) };
+    const outcome = await work(baseline);
+    finishChange(outcome.error ? "failed" : "succeeded", context);
+    return outcome;
   } catch (error) {
-    const failed = failure(error);
-    outcome = undoesOn?.(failed.error)
-      ? await rollBack({ action, targets, before, failed }, context)
-      : { ...failed, message: `${failed.message}\n${whenKept}` };
+    const failed = {
+      ...failure(error),
+      phase: error instanceof ActivationFault ? "activate" : context.reporter.progress.phase,
+    };
+    if (error instanceof SwitchLocked) finishChange("overtaken", context);
+    else if (context.rollsBack) return undoChange(failed, context, false);
+    else {
+      finishChange("failed", context);
+      const spared = setsProfile(intent.action) && !intent.activation.commitsEarly && failed.phase !== "commit";
+      failed.message += `\nThe host was not rolled back.${spared ? " Its boot default is still the earlier one." : ""}`;
+    }
+    return failed;
   }
-  const ending = (!outcome.error && "succeeded") || (outcome.rolled_back && "undone") || "failed";
-  bestEffort(() => context.memory.endChange(action, ending, context.system.snapshot(), before.memory));
-  return outcome;
+}
+
+/** Takes the host back to where the open change began, and adds how that went to the failure. */
+export async function undoChange(failed: Outcome, context: JobContext, interrupted: boolean): Promise<Outcome> {
+  const { system, reporter, journal } = context;
+  const ending = (verdict: Finish["verdict"], words: string): Outcome => {
+    finishChange(verdict, context, interrupted);
+    return { ...failed, message: `${failed.message}\n${words}`, rolled_back: verdict === "undone" };
+  };
+  if (!(await awaitRest(OTHER_SWITCH_MS, context)))
+    return ending(
+      "failed",
+      "Someone else is switching this host, so it was not rolled back. Check it once they are done.",
+    );
+
+  const now = journal.observe();
+  if (!interrupted && hasFailedAsDefault(context)) bestEffort(() => noteStep("defaultFailed", context));
+  const { open } = journal.recorded;
+  if (!open) return failed;
+  const restoration = restorationFor(open, now, system.bootId());
+  const unmoved = open.target?.running === open.before.running && sameSystems(now, open.before);
+  if (unmoved && !interrupted)
+    return ending("failed", "The host had this very system before, so there is nothing to roll back to.");
+
+  reporter.phase("rollback");
+  const { problems, needsReboot } = await restore(restoration, open.before.newest, context);
+  if (problems.length > 0) {
+    finishChange("failed", context, interrupted);
+    return rollbackFailure(problems, failed);
+  }
+  if (restoration.overtaken)
+    return ending("overtaken", "Someone else has switched this host meanwhile, and their system was left in place.");
+  if (needsReboot) {
+    const words = "The earlier system is the boot default again, but cannot be activated without a reboot.";
+    return { ...ending("failed", words), reboot_required: true };
+  }
+  return ending("undone", `Rolled back to ${describeSystems(system.snapshot(), system)}.`);
+}
+
+export function noteStep(step: "committing" | "defaultFailed", { job, journal }: JobContext): void {
+  job.dir.withRoom(() => journal.append({ type: "step", step }));
+}
+
+/** If this cannot be written, the change later counts as failed, which errs on the safe side. */
+export function finishChange(
+  verdict: Finish["verdict"],
+  { job, journal }: JobContext,
+  interrupted: boolean = false,
+): void {
+  const entry = { type: "finish", job: job.record.id, verdict, interrupted, now: journal.observe() } as const;
+  bestEffort(() => job.dir.withRoom(() => journal.append(entry)));
 }
 
 /** Checks and hooks take time, in which someone else may switch. */
 export function requireStill(expected: Snapshot, { system }: JobContext): void {
   const now = system.snapshot();
-  if (now.running === expected.running && now.profile === expected.profile) return;
+  if (sameSystems(now, expected)) return;
   throw new Fault(
     "not_activated",
     `The host was switched to ${now.running === expected.running ? now.profile : now.running} before this job had ended.`,
+  );
+}
+
+/** The last step that changes nothing: it notes the way back, and secures it. */
+async function begin({ action, target, activation }: Intent, context: JobContext): Promise<Baseline> {
+  const { system, journal, reporter, settings, job } = context;
+  const [baseline] = await Promise.all([readBaseline(target, context), secureCurrent(context)]);
+  if (await isSwitching(context)) {
+    throw new Fault(
+      "already_running",
+      "Someone else is switching this host, so nothing was touched.",
+      "Try again when they are done.",
+    );
+  }
+  context.signal.throwIfAborted();
+
+  const before = journal.observe();
+  const running = changesRunningSystem(action) ? target.running : before.running;
+  const opened = {
+    job: job.record.id,
+    action,
+    before,
+    target: activation.exact ? { running, profile: target.profile, generation: target.generation } : null,
+    bootId: system.bootId(),
+    excusedUnits: baseline.excused,
+    committing: activation.commitsEarly && setsProfile(action),
+    defaultFailed: false,
+  };
+  // After a power cut, the next process needs the job's settings as much as the journal.
+  for (const path of [job.dir.claimed.path, job.dir.path, `${job.dir.path}/..`]) sync(path);
+  journal.append({ type: "begin", change: opened });
+  const patienceMs = context.rollsBack ? settings.healthTimeoutMs + settings.confirmTimeoutMs + SWITCHING_MS : 0;
+  reporter.emit({ type: "recorded", before: system.snapshot(), patienceMs });
+  reporter.phase("activate");
+  sync(job.dir.events.path);
+  await reporter.relayed();
+  return baseline;
+}
+
+/** An earlier `boot` has made the system that just failed the default, and it must not stay that. */
+function hasFailedAsDefault({ journal, system }: JobContext): boolean {
+  const { open } = journal.recorded;
+  if (!open?.target || open.target.running === open.before.running) return false;
+  const { before, target } = open;
+  return (
+    system.snapshot().running === target.running &&
+    target.profile === before.profile &&
+    baseOf(before) !== before.profile
   );
 }

@@ -2,7 +2,6 @@ import { join } from "node:path";
 import {
   actionOf,
   describeRequester,
-  Fault,
   formatDuration,
   messageOf,
   type Reply,
@@ -13,18 +12,18 @@ import type { JobContext } from "../context.ts";
 import type { Outcome } from "../outcome.ts";
 import { requireStill } from "./change.ts";
 
-/** Runs before the activation, which it stops by failing. */
+/** Runs before the activation, and returns its objection if it has one. */
 export async function runPreHook(
   commit: string | undefined,
   target: string | null,
   context: JobContext,
-): Promise<void> {
+): Promise<string | undefined> {
   const { preDeployHook } = context.settings;
-  if (!preDeployHook) return;
+  if (!preDeployHook) return undefined;
   context.reporter.phase("prepare");
   const problem = await runHook(preDeployHook, { commit, system: target }, context, context.signal);
   context.signal.throwIfAborted();
-  if (problem) throw new Fault("hook_failed", `The pre-deploy hook ${problem}`, "Nothing has changed.");
+  return problem;
 }
 
 /** Runs once the outcome is known, which it cannot change. */

@@ -1,71 +1,127 @@
-import { cleanLine, Fault, type RebootMode } from "@homelab-deploy/protocol";
-import { capture, describeExit } from "@homelab-deploy/rebuild";
+import { cleanLine, Fault, MAX_REQUESTED_TIMEOUT_MS, type RebootMode } from "@homelab-deploy/protocol";
+import { capture, describeExit, isBooting } from "@homelab-deploy/rebuild";
 import type { Reboot } from "../../state/formats.ts";
-import { sync } from "../../state/stored-file.ts";
+import type { Observation } from "../../state/journal/entries.ts";
+import { baseOf } from "../../state/journal/past.ts";
+import { bestEffort, sync } from "../../state/stored-file.ts";
 import type { JobContext } from "../context.ts";
-import type { Outcome } from "../outcome.ts";
-import { noReboot } from "../outcome.ts";
-import { requireStill } from "./change.ts";
-import { unitsInTrouble } from "./record.ts";
-import { awaitHealth } from "./verify.ts";
+import { failure, inPlace, noReboot, type Outcome, rollbackFailure } from "../outcome.ts";
+import { readBaseline } from "./baseline.ts";
+import { finishChange, requireStill } from "./change.ts";
+import { restore } from "./restore.ts";
+import { verify } from "./verify.ts";
 
 const POLL_MS = 100;
+const BOOT_POLL_MS = 500;
+const USUAL_REBOOT_MS = 10 * 60_000;
 
-export function needsReboot(mode: RebootMode, { system }: JobContext): boolean {
-  const { running, profile } = system.snapshot();
-  return mode === "always" || system.rebootRequired() || running !== profile;
+export function needsReboot(mode: RebootMode, { system, journal }: JobContext): boolean {
+  const now = journal.observe();
+  return mode === "always" || system.rebootRequired() || baseOf(now) !== now.profile;
 }
 
-/** Reboots into the profile. On a real machine this process ends here, and `awaitBoot` runs in the next. */
-export async function reboot(timeoutMs: number, context: JobContext): Promise<Outcome> {
+/** Reboots into the profile, and back into what the host had at `before` if that comes up ill. */
+export async function reboot(before: Observation, context: JobContext): Promise<Outcome> {
+  const { system, reporter } = context;
+  const now = system.snapshot();
+  const { excused, running } = await readBaseline(now, context);
+  // Of the systems that are known to work here, the latest.
+  const candidates = [before.profile === system.booted() ? before.profile : null, baseOf(before), system.booted()];
+  const fallback = candidates.find((each) => each !== null && each !== now.profile) ?? undefined;
+  if (!reporter.progress.before) context.signal.throwIfAborted();
+  const expected = now.profile ?? "";
+  return rebootInto(
+    { expected, excusedUnits: excused, runningUnits: running, fallback: context.rollsBack ? fallback : undefined },
+    context,
+  );
+}
+
+/** Succeeds once the host has a new boot id, runs the expected system and is verified. */
+export async function awaitBoot(plan: Reboot, context: JobContext): Promise<Outcome> {
+  const { system, reporter, journal, env, job } = context;
+  for (; system.bootId() === plan.bootId; await Bun.sleep(POLL_MS))
+    if (Date.now() > plan.deadline) throw noReboot(plan);
+  reporter.emit({ type: "rebooted" });
+  bestEffort(() => sync(job.dir.events.path));
+  const now = journal.observe();
+  if (plan.cause) return judged(cameBack(plan, plan.cause, now), context);
+
+  try {
+    if (baseOf(now) !== plan.expected) {
+      const what = `The host has rebooted, but runs ${now.running} and not ${plan.expected}.`;
+      throw new Fault("reboot_failed", what, "Check its bootloader.");
+    }
+    // The listener starts long before the slowest unit has.
+    while (system.hasSystemd && Date.now() < plan.deadline && (await isBooting(env))) await Bun.sleep(BOOT_POLL_MS);
+    await verify({ excused: plan.excusedUnits, running: plan.runningUnits ?? [] }, context);
+    requireStill(now, context);
+  } catch (error) {
+    return goBack(plan, { ...failure(error), phase: reporter.progress.phase }, context);
+  }
+  finishChange("succeeded", context);
+  return judged({ message: `Rebooted into generation ${now.generation}` }, context);
+}
+
+/** Makes the earlier system the boot default again, and reboots into it. That reboot has no way back of its own. */
+export async function goBack({ expected, fallback }: Reboot, failed: Outcome, context: JobContext): Promise<Outcome> {
+  const { journal, reporter } = context;
+  const now = journal.observe();
+  const ours = [expected, fallback].includes(now.profile ?? "") && [expected, fallback].includes(baseOf(now) ?? "");
+  if (!fallback || !ours) {
+    finishChange(ours ? "failed" : "overtaken", context);
+    return judged({ ...failed, message: `${failed.message}\nThe host was not rolled back.` }, context);
+  }
+
+  reporter.phase("rollback");
+  const newest = journal.recorded.moves.find(({ job }) => job === context.job.record.id)?.from.newest ?? Infinity;
+  const { problems } = await restore(
+    { profile: { system: fallback, generation: null }, overtaken: false },
+    newest,
+    context,
+  );
+  finishChange(problems.length > 0 ? "failed" : "undone", context);
+  if (problems.length > 0) return judged(rollbackFailure(problems, failed), context);
+
+  const cause = { error: failed.error ?? "reboot_failed", message: failed.message };
+  const back = { expected: fallback, excusedUnits: [], cause };
+  return baseOf(now) === fallback
+    ? judged(cameBack(back, cause, journal.observe()), context)
+    : rebootInto(back, context);
+}
+
+/** On a real machine this process ends here, and `awaitBoot` runs in the next. */
+async function rebootInto(wanted: Omit<Reboot, "bootId" | "deadline">, context: JobContext): Promise<Outcome> {
   const { system, reporter, settings, env, job } = context;
-  const expected = system.snapshot().profile ?? "";
-  const plan: Reboot = {
-    bootId: system.bootId(),
-    expected,
-    deadline: Date.now() + timeoutMs,
-    excusedUnits: await unitsInTrouble(context),
-  };
-  if (!reporter.hasRecorded) context.signal.throwIfAborted();
+  const asked = "reboot_timeout_ms" in job.record.request ? job.record.request.reboot_timeout_ms : undefined;
+  const timeoutMs = Math.min(asked ?? USUAL_REBOOT_MS, MAX_REQUESTED_TIMEOUT_MS);
+  const plan: Reboot = { ...wanted, bootId: system.bootId(), deadline: Date.now() + timeoutMs };
   reporter.emit({ type: "rebooting", reboot: plan });
   reporter.phase("reboot");
   sync(job.dir.events.path);
   await reporter.relayed();
 
-  // The shutdown stops this job, which must not take that for a failure.
-  process.on("SIGTERM", () => process.exit(0));
-  const asked = await Promise.race([
-    capture({ argv: ["/bin/sh", "-c", settings.rebootCommand ?? "false"], env, cwd: "/" }),
-    Bun.sleep(timeoutMs),
-  ]);
-  if (asked && asked.code !== 0 && asked.signal === null) {
+  const command = capture({ argv: ["/bin/sh", "-c", settings.rebootCommand ?? "false"], env, cwd: "/" });
+  const done = await Promise.race([command, Bun.sleep(timeoutMs)]);
+  if (done && done.code !== 0 && done.signal === null) {
+    const what = `The reboot command ${describeExit(done)}: ${cleanLine(done.stderr.trim())}`;
     throw new Fault(
       "reboot_failed",
-      `The reboot command ${describeExit(asked)}: ${cleanLine(asked.stderr.trim())}`,
-      "The new system is in place. Reboot the host by hand.",
+      plan.cause ? `${plan.cause.message}\n${what}` : what,
+      `${inPlace(plan.cause)} Reboot the host by hand.`,
     );
   }
   return awaitBoot(plan, context);
 }
 
-/** Succeeds once the host has a new boot id, runs the expected system and is healthy. */
-export async function awaitBoot(
-  { bootId, expected, deadline, excusedUnits }: Reboot,
-  context: JobContext,
-): Promise<Outcome> {
-  const { system, reporter } = context;
-  for (; system.bootId() === bootId; await Bun.sleep(POLL_MS)) if (Date.now() > deadline) throw noReboot();
-  reporter.emit({ type: "rebooted" });
-  const now = system.snapshot();
-  if (now.running !== expected) {
-    throw new Fault(
-      "reboot_failed",
-      `The host has rebooted, but runs ${now.running} and not ${expected}.`,
-      "Check its bootloader.",
-    );
-  }
-  reporter.phase("verify");
-  await awaitHealth(excusedUnits, context, { settle: true });
-  requireStill(now, context);
-  return { message: `Rebooted into generation ${now.generation}` };
+function cameBack({ expected }: Pick<Reboot, "expected">, cause: Outcome, now: Observation): Outcome {
+  if (baseOf(now) !== expected)
+    return rollbackFailure([`It has rebooted into ${now.running}, not ${expected}.`], cause);
+  const message = `After the reboot: ${cause.message}\nRolled back to generation ${now.generation}, which it has booted.`;
+  return { ...cause, message, phase: "verify", rolled_back: true };
+}
+
+function judged(outcome: Outcome, { reporter, job }: JobContext): Outcome {
+  reporter.emit({ type: "reboot_judged" });
+  bestEffort(() => sync(job.dir.events.path));
+  return outcome;
 }

@@ -1,5 +1,6 @@
 import { type ActivateRequest, Fault, shortCommit } from "@homelab-deploy/protocol";
 import { findNamed, type Pin, requireAllowedRef, requireSigner } from "@homelab-deploy/rebuild";
+import { wasSwitchedByHand } from "../../state/journal/past.ts";
 import type { JobContext } from "../context.ts";
 
 /** The commit that a revision means, if this host may run it. With that, the job has started. */
@@ -22,16 +23,16 @@ export async function resolve(
 async function requireForward(
   { commit }: Pin,
   revision: string,
-  { repository, memory, system }: JobContext,
+  { repository, hostFile, journal }: JobContext,
 ): Promise<void> {
   const tip = findNamed(await repository.refs(), revision);
   if (tip?.commit === commit) return;
   const late = (why: string): Fault =>
     new Fault("superseded", `${shortCommit(commit)} is not the tip of ${revision}, and ${why}.`);
   if (!tip || !(await repository.isAncestor(commit, tip.commit))) throw late("no longer on it");
-  const now = system.snapshot();
-  if (memory.wasSwitchedByHand(now)) throw late("the host has been switched by hand");
-  for (const origin of [now.running, now.profile].flatMap((path) => memory.originOf(path) ?? [])) {
+  const { now, past } = journal.current();
+  if (wasSwitchedByHand(past, now)) throw late("the host has been switched by hand");
+  for (const origin of [now.running, now.profile].flatMap((path) => hostFile.originOf(path) ?? [])) {
     if (origin.commit !== commit && (await repository.isAncestor(commit, origin.commit)))
       throw late(`the host has the later ${shortCommit(origin.commit)}`);
   }

@@ -1,45 +1,67 @@
-import { changesRunningSystem, type DeployAction, Fault, messageOf, setsProfile } from "@homelab-deploy/protocol";
-import type { Snapshot } from "@homelab-deploy/rebuild";
+import { messageOf } from "@homelab-deploy/protocol";
+import { type Ending, SWITCH_EXIT } from "@homelab-deploy/rebuild";
+import type { Restoration } from "../../state/journal/way-back.ts";
+import { switchTo } from "../activation/control.ts";
 import type { JobContext } from "../context.ts";
-import { unstoppable } from "./activate.ts";
+
+export interface Restored {
+  problems: string[];
+  /** The running system is as it was, because the wanted one cannot take over from it. */
+  needsReboot: boolean;
+}
 
 /**
- * Gives the host the parts of `wanted` that `action` touches, and deletes the generations in `discard`.
- * It goes on after a failed part, and returns what failed: a full /boot must not keep the network down.
+ * Puts links back, and deletes the failed system's generation if it is above `newest`.
+ * It goes on after a failed part: a full /boot must not keep the network down.
  */
 export async function restore(
-  wanted: Snapshot,
-  action: DeployAction,
-  discard: number[],
+  { running, profile }: Restoration,
+  newest: number,
   context: JobContext,
-): Promise<string[]> {
-  const problems: string[] = [];
+): Promise<Restored> {
+  const { system } = context;
+  const restored: Restored = { problems: [], needsReboot: false };
   const attempt = (step: () => Promise<unknown>): Promise<unknown> =>
-    step().catch((error: unknown) => problems.push(messageOf(error)));
-  const switchTo = async (system: string, how: DeployAction): Promise<void> => {
-    const { exit, fault } = await unstoppable(context, (control) => context.rebuild.switchTo(system, how, control));
-    // Status 4 leaves the system in place with some unit failed, perhaps the same as ever.
-    if (exit.code === 4) context.reporter.warn("some units fail on the restored system: see hd-deploy health");
-    else if (fault) throw fault;
-  };
+    step().catch((error: unknown) => restored.problems.push(messageOf(error)));
 
   // The boot default comes first, so that a power cut in between ends on the right system.
-  if (setsProfile(action)) {
+  if (profile) {
     await attempt(async () => {
-      if (!wanted.profile) throw new Fault("rollback_failed", "There was no system profile to go back to.");
-      await context.profile.pointAt(wanted.profile, wanted.generation);
-      await attempt(() => context.profile.delete(discard));
-      await switchTo(wanted.profile, "boot");
+      if (profile.system)
+        await context.profile.pointAt(profile.system, profile.generation ?? generationOf(profile.system, context));
+      const made = system.generations().filter((each) => each.number > newest && each.system !== profile.system);
+      await attempt(() => context.profile.delete(made.map(({ number }) => number)));
+      const { fault } = await switchTo(profile.system, "boot", context);
+      if (fault) throw fault;
     });
   }
-  if (changesRunningSystem(action)) {
+  if (running !== undefined) {
     await attempt(async () => {
-      if (!wanted.running) throw new Fault("rollback_failed", "There was no running system to go back to.");
-      await switchTo(wanted.running, "test");
+      restored.needsReboot = !(await reactivate(running, context));
     });
   }
-  const now = context.system.snapshot();
-  if (now.running !== wanted.running) problems.push(`It runs ${now.running}, not ${wanted.running}.`);
-  if (now.profile !== wanted.profile) problems.push(`Its profile is ${now.profile}, not ${wanted.profile}.`);
-  return problems;
+  const now = system.snapshot();
+  if (running !== undefined && !restored.needsReboot && now.running !== running)
+    restored.problems.push(`It runs ${now.running}, not ${running}.`);
+  if (profile && now.profile !== profile.system)
+    restored.problems.push(`Its profile is ${now.profile}, not ${profile.system}.`);
+  return restored;
+}
+
+/** Activates a system that has run before. Says false, with nothing changed, if only a reboot can bring it back. */
+export async function reactivate(system: string | null, context: JobContext): Promise<boolean> {
+  const activation = context.system.activationId();
+  const { exit, fault }: Ending = await switchTo(system, "test", context);
+  const untouched = context.system.activationId() === activation && context.system.snapshot().running !== system;
+  // `test` installs no bootloader, so its status 1 comes from a check that refuses to switch a running system.
+  if (untouched && (exit.code === SWITCH_EXIT.needsReboot || exit.code === SWITCH_EXIT.refused)) return false;
+  // The system is in place, with some unit failed, perhaps the same as ever.
+  if (exit.code === SWITCH_EXIT.unitsFailed)
+    context.reporter.warn("some units fail on the restored system: see hd-deploy health");
+  else if (fault) throw fault;
+  return true;
+}
+
+function generationOf(path: string, { system }: JobContext): number | null {
+  return system.generations().findLast((generation) => generation.system === path)?.number ?? null;
 }

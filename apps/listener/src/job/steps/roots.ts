@@ -11,7 +11,7 @@ const BUILT = "built";
 export function secureCurrent(context: JobContext): Promise<void> {
   const { running, profile } = context.system.snapshot();
   const paths = [...new Set([running, profile])].filter((path) => path !== null);
-  const link = join(rootsDir(context), `${rootName(context)}.${context.rooted.size}`);
+  const link = join(rootsDir(context), `${context.job.record.id}.${context.rooted.size}`);
   const root = async (): Promise<void> => {
     mkdirSync(rootsDir(context), { recursive: true });
     if (paths.length > 0) await addRoots(link, paths, context.env);
@@ -23,22 +23,25 @@ export function secureCurrent(context: JobContext): Promise<void> {
   return rooted;
 }
 
-/** Leaves only the roots of the way back. */
+/** Leaves only the roots of the way back, and of what this job has built for the next. */
 export async function pruneRoots(context: JobContext): Promise<void> {
   await Promise.all(context.rooted.values());
   bestEffort(() => {
-    const kept = `${context.memory.read().previous?.root}.`;
-    for (const name of readdirSync(rootsDir(context)))
-      if (!name.startsWith(kept)) rmSync(join(rootsDir(context), name));
+    const { open, moves } = context.journal.recorded;
+    const kept = `${open?.job ?? moves.findLast(({ job }) => job !== null)?.job}.`;
+    const isKept = (name: string): boolean => name.startsWith(kept) || (name === BUILT && context.rooted.has(BUILT));
+    for (const name of readdirSync(rootsDir(context))) if (!isKept(name)) rmSync(join(rootsDir(context), name));
   });
 }
 
 /** Keeps one built system until the next job. */
 export async function keepBuilt(system: string, context: JobContext): Promise<void> {
   mkdirSync(rootsDir(context), { recursive: true });
-  await addRoots(join(rootsDir(context), BUILT), [system], context.env).catch((error: unknown) =>
+  const rooted = addRoots(join(rootsDir(context), BUILT), [system], context.env).catch((error: unknown) =>
     context.reporter.warn(`the build has no garbage collector root: ${messageOf(error)}`),
   );
+  context.rooted.set(BUILT, rooted);
+  await rooted;
 }
 
 export function keptBuild(context: JobContext): string | null {
@@ -47,8 +50,4 @@ export function keptBuild(context: JobContext): string | null {
 
 function rootsDir({ settings }: JobContext): string {
   return join(settings.stateDir, "roots");
-}
-
-export function rootName({ job }: JobContext): string {
-  return job.record.id;
 }

@@ -1,0 +1,76 @@
+import { type DeployAction, Fault } from "@homelab-deploy/protocol";
+import {
+  type Control,
+  type Ending,
+  readUnits,
+  reportsFailedActivation,
+  type Snapshot,
+  specialisationOf,
+  troubledUnits,
+  unitsBlamed,
+} from "@homelab-deploy/rebuild";
+import type { JobContext } from "../context.ts";
+
+/** The links that a change is to bring about. */
+export interface Target extends Snapshot {
+  specialisation?: string | undefined;
+}
+
+/** A way to put a system in place. Each step throws unless the links then show that it has worked. */
+export interface Activation {
+  /** Whether `start` moves the boot default too, before anything is verified. */
+  commitsEarly: boolean;
+  /** Whether the system that ends up in place is sure to be the target. */
+  exact: boolean;
+  /** Returns the switch's complaint about units, which their state then confirms or lifts. */
+  start(action: DeployAction, runningUnits: string[]): Promise<Fault | undefined>;
+  /** Makes the system the boot default. */
+  commit(): Promise<void>;
+  dryRun(control: Control): Promise<Ending>;
+}
+
+/** A host stays in the specialisation that it runs, unless the listener names one. */
+export function targetFor(system: string, { settings, journal, reporter }: JobContext): Target {
+  const name = settings.specialisation ?? journal.observe().specialisation?.name;
+  const running = name === undefined ? null : specialisationOf(system, name);
+  if (name !== undefined && !running)
+    reporter.warn(`this system has no specialisation "${name}", so its base configuration is used`);
+  return { running: running ?? system, profile: system, generation: null, specialisation: running ? name : undefined };
+}
+
+/**
+ * Whether a switch that has exited non-zero went through, with only units to blame. `ambiguous` is for the status 1 of
+ * the bash nixos-rebuild, which stands for every failure, and so needs a unit to point at.
+ */
+export async function blamesUnits(
+  { output }: Ending,
+  ambiguous: boolean,
+  runningUnits: string[],
+  { system, env }: JobContext,
+): Promise<boolean> {
+  if (!system.hasSystemd || reportsFailedActivation(output)) return false;
+  // A unit that has recovered already, or was transient, shows only in the switch's list.
+  if (unitsBlamed(output)) return true;
+  const units = await readUnits(env, runningUnits);
+  return (
+    troubledUnits(units, runningUnits).length > 0 ||
+    (!ambiguous && [...units.values()].some((unit) => unit.restarts > 0))
+  );
+}
+
+export function requireLink(command: string, part: "running" | "profile", meant: string | null, now: Snapshot): void {
+  if (now[part] === meant) return;
+  const verb = part === "running" ? "it runs" : "its boot default is";
+  throw new Fault(
+    "not_activated",
+    `${command} succeeded, but ${verb} ${now[part] ?? "no system"} and not ${meant}.`,
+    "Check that nothing else switches this host, and the listener's --rebuild-arg.",
+  );
+}
+
+/** The switch did not start, because another holds the lock. */
+export class SwitchLocked extends Fault {
+  constructor() {
+    super("already_running", "Someone else is switching this host.", "Try again when they are done.");
+  }
+}

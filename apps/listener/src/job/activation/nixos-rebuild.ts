@@ -1,0 +1,76 @@
+import { changesRunningSystem, type DeployAction, type Fault, setsProfile } from "@homelab-deploy/protocol";
+import {
+  type Control,
+  type Ending,
+  isImpure,
+  type Pin,
+  pinnedRef,
+  type Snapshot,
+  SWITCH_EXIT,
+} from "@homelab-deploy/rebuild";
+import type { JobContext } from "../context.ts";
+import { rotateGenerations } from "../steps/rotate.ts";
+import { type Activation, blamesUnits, requireLink, type Target } from "./activation.ts";
+import { unstoppable } from "./control.ts";
+
+/** Has nixos-rebuild do it all in one go, which evaluates the flake again. */
+export class RebuildActivation implements Activation {
+  readonly commitsEarly = true;
+  readonly exact: boolean;
+
+  constructor(
+    private readonly pin: Pin,
+    private readonly target: Target,
+    private readonly context: JobContext,
+  ) {
+    this.exact = !isImpure(context.settings.rebuildArgs);
+  }
+
+  async start(action: DeployAction, runningUnits: string[]): Promise<Fault | undefined> {
+    const { context } = this;
+    const { system } = context;
+    const [before, activation] = [system.snapshot(), system.activationId()];
+    const activated = (): boolean => system.activationId() !== activation;
+    let ending = await this.run(action);
+    // The bootloader comes first, and a full /boot has room again without the old generations.
+    const refused = ending.exit.code === SWITCH_EXIT.refused && setsProfile(action) && !activated();
+    if (refused && system.snapshot().profile === this.target.profile && (await rotateGenerations(context, true)))
+      ending = await this.run(action);
+
+    const { exit, fault } = ending;
+    const ambiguous = exit.code === SWITCH_EXIT.refused;
+    const mayBeUnits = (ambiguous || exit.code === SWITCH_EXIT.unitsFailed) && activated();
+    if (fault && !(mayBeUnits && (await blamesUnits(ending, ambiguous, runningUnits, context)))) throw fault;
+    this.requireLinks(action, before);
+    return fault;
+  }
+
+  async commit(): Promise<void> {}
+
+  dryRun(control: Control): Promise<Ending> {
+    return this.context.rebuild.activate("dry-activate", pinnedRef(this.context.flake, this.pin), control);
+  }
+
+  private run(action: DeployAction): Promise<Ending> {
+    const { rebuild, flake, reporter } = this.context;
+    const specialisation = changesRunningSystem(action) ? this.target.specialisation : undefined;
+    const onStart = (leader: number): void => reporter.emit({ type: "session", leader });
+    return unstoppable(this.context, (control) =>
+      rebuild.activate(action, pinnedRef(flake, this.pin), { ...control, onStart }, specialisation),
+    );
+  }
+
+  private requireLinks(action: DeployAction, before: Snapshot): void {
+    const { target, context } = this;
+    const now = context.system.snapshot();
+    const part = setsProfile(action) ? "profile" : "running";
+    // An impure flake may give another system each time, so there any new one is taken for the one meant.
+    if (!this.exact && now[part] !== before[part]) {
+      target[part] = now[part];
+      if (action === "switch")
+        target.running = context.system.specialisation()?.parent === now.profile ? now.running : now.profile;
+    }
+    if (setsProfile(action)) requireLink(`nixos-rebuild ${action}`, "profile", target.profile, now);
+    if (changesRunningSystem(action)) requireLink(`nixos-rebuild ${action}`, "running", target.running, now);
+  }
+}

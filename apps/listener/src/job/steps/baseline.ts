@@ -1,0 +1,33 @@
+import { readUnits, runningUnits, type Snapshot, troubledUnits } from "@homelab-deploy/rebuild";
+import type { JobContext } from "../context.ts";
+
+/** A service that crashes as it starts is "active" for a moment, so the units are looked at twice, this far apart. */
+export const SETTLE_MS = 1000;
+
+/** The units before a change, against which they are judged after it. */
+export interface Baseline {
+  /** In trouble already, and so not the change's fault. */
+  excused: string[];
+  running: string[];
+}
+
+export async function readBaseline(target: Snapshot, context: JobContext): Promise<Baseline> {
+  const baseline = await readUnitsNow(context);
+  const { now, past } = context.journal.current();
+  if (!past.unsettled.running || target.running !== now.running) return baseline;
+  // A second try of a system that was left in place must not excuse the units that it broke in the first.
+  return { ...baseline, excused: baseline.excused.filter((name) => past.excusedUnits.includes(name)) };
+}
+
+async function readUnitsNow({ system, env }: JobContext): Promise<Baseline> {
+  if (!system.hasSystemd) return { excused: [], running: [] };
+  const first = await readUnits(env);
+  const baseline = { excused: troubledUnits(first), running: runningUnits(first) };
+  if (![...first.values()].some((unit) => unit.restarts > 0 && !unit.failed)) return baseline;
+  // A unit that has been restarted may be between two crashes right now.
+  await Bun.sleep(SETTLE_MS);
+  const second = await readUnits(env);
+  const restarted = [...second].filter(([name, unit]) => unit.restarts > (first.get(name)?.restarts ?? Infinity));
+  const excused = new Set([...baseline.excused, ...troubledUnits(second), ...restarted.map(([name]) => name)]);
+  return { ...baseline, excused: [...excused] };
+}

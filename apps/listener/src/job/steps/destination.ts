@@ -1,0 +1,113 @@
+// Where `hd-deploy rollback` leads, or why it leads nowhere.
+import { join } from "node:path";
+import { Fault, type RequestOf } from "@homelab-deploy/protocol";
+import { realPath, type Snapshot, type StoredGeneration, specialisationOf } from "@homelab-deploy/rebuild";
+import { readEnd } from "../../state/job-end.ts";
+import { type Job, JobStore } from "../../state/job-store.ts";
+import type { Move } from "../../state/journal/entries.ts";
+import { isSettled, sameSystems, wasSwitchedByHand } from "../../state/journal/past.ts";
+import { asSnapshot, moveOf, wayBack } from "../../state/journal/way-back.ts";
+import type { JobContext } from "../context.ts";
+
+/** `stay` says why the host is where it should be already. */
+export type Destination = { target: Snapshot } | { stay: string };
+
+type Asked = Pick<RequestOf<"rollback">, "generation" | "undo" | "job">;
+
+export function findDestination({ generation, undo, job }: Asked, context: JobContext): Destination {
+  if ([generation, undo, job].filter((field) => field !== undefined && field !== null).length > 1)
+    throw new Fault("invalid_request", "A rollback takes only one of a generation and a job.");
+  if (typeof generation === "number") return { target: inGeneration(findGeneration(generation, context), context) };
+  const destination =
+    (undo && beforeOwnJob(undo, context)) || (job ? beforeJob(job, context) : beforeLastChange(context));
+  return "target" in destination ? { target: requirePresent(destination.target, context) } : destination;
+}
+
+export function findJob(id: string, { job }: JobContext): Job {
+  return new JobStore(join(job.dir.path, ".."), false).require(id);
+}
+
+function beforeLastChange(context: JobContext): Destination {
+  const { now, past } = context.journal.current();
+  const target = wayBack(past, now, context.system.generations());
+  if (!target)
+    throw new Fault(
+      "no_such_generation",
+      "This host has no earlier system.",
+      "hd-deploy generations lists what it has.",
+    );
+  if (!sameSystems(target, now) || !isSettled(past, "switch")) return { target };
+  return {
+    stay: past.abandoned
+      ? `The last job, ${past.abandoned}, has left nothing to undo`
+      : "The last change is gone already",
+  };
+}
+
+function beforeJob(id: string, context: JobContext): Destination {
+  const { journal } = context;
+  const { now, past } = journal.current();
+  const job = findJob(id, context);
+  const found = moveOf(past, job.record.id, now);
+  if (!found) {
+    if (past.abandoned === job.record.id && !isSettled(past, "switch")) return { target: now };
+    const reply = readEnd(job, journal)?.reply;
+    if (reply?.changed) throw changedSince(job.record.id, undefined);
+    return { stay: reply?.rolled_back ? "That job was rolled back already" : "That job changed nothing" };
+  }
+  if (sameSystems(found.move.from, now) && isSettled(past, "switch")) return { stay: "That job is undone already" };
+  if (found.later) throw changedSince(job.record.id, found.later, found.move.from.generation);
+  return { target: found.move.from };
+}
+
+/** A rollout takes any success for a rollback, so it is refused unless its job has made the last change. */
+function beforeOwnJob(id: string, { journal }: JobContext): Destination {
+  const { now, past } = journal.current();
+  const last = past.moves.at(-1);
+  if (last?.job !== id || wasSwitchedByHand(past, now)) throw changedSince(id, undefined);
+  return { target: last.from };
+}
+
+function changedSince(id: string, later: Move | undefined, generation?: number | null): Fault {
+  const how = later ? `, last ${later.job ? `by job ${later.job}` : "by hand"}` : "";
+  return new Fault(
+    "too_late",
+    `The host has changed since job ${id}${how}, so that was not undone.`,
+    `hd-deploy history tells how.${generation ? ` --to ${generation} goes back to before that job all the same.` : ""}`,
+  );
+}
+
+/** A system from a `test` by hand has no root. Its boot default is then the nearest thing. */
+function requirePresent(target: Snapshot, { reporter }: JobContext): Snapshot {
+  if (!target.profile || !realPath(target.profile)) {
+    throw new Fault(
+      "no_such_generation",
+      `What this host had before (generation ${target.generation}) has been garbage collected.`,
+      "hd-deploy generations lists what it has, for --to.",
+    );
+  }
+  if (target.running && realPath(target.running)) return target;
+  reporter.warn("the system that ran before has been garbage collected, so the boot default of that time is used");
+  return { ...target, running: target.profile };
+}
+
+/** A host stays in its specialisation where that generation has it. */
+function inGeneration(generation: StoredGeneration, { settings, journal }: JobContext): Snapshot {
+  const name = settings.specialisation ?? journal.observe().specialisation?.name;
+  return {
+    ...asSnapshot(generation),
+    running: (name && specialisationOf(generation.system, name)) || generation.system,
+  };
+}
+
+function findGeneration(wanted: number, { system }: JobContext): StoredGeneration {
+  const all = system.generations();
+  const found = all.find(({ number }) => number === wanted);
+  if (found) return found;
+  const numbers = all.slice(-20).map(({ number }) => number);
+  throw new Fault(
+    "no_such_generation",
+    `This host has no generation ${wanted}.`,
+    `It has ${numbers.join(", ") || "none"}.`,
+  );
+}

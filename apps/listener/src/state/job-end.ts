@@ -1,0 +1,26 @@
+// How a job ended. The journal has the account; the job's directory has a copy, which any release can relay.
+import type { Reply } from "@homelab-deploy/protocol";
+import type { JobResult } from "./formats.ts";
+import type { Job } from "./job-store.ts";
+import type { Journal } from "./journal/journal.ts";
+import { bestEffort } from "./stored-file.ts";
+
+/** Probes have no journal. The copy frees the host, so it comes last. */
+export function writeEnd({ record, dir }: Job, reply: Reply, journal: Journal | undefined): void {
+  const result: JobResult = { reply, ended: Date.now() };
+  dir.releaseReserve();
+  bestEffort(() => {
+    journal?.end(record, reply, result.ended);
+    result.inJournal = journal !== undefined;
+  });
+  dir.writeResult(result);
+}
+
+/** The last word on a job, if there is one. */
+export function readEnd({ record, dir }: Job, journal: Journal | undefined): JobResult | undefined {
+  const copy = dir.lateResult.read() ?? dir.result.read();
+  // An old listener or a full disk has kept this from the journal.
+  if (copy && !copy.inJournal && !copy.overdue) return copy;
+  const end = journal?.endOf(record);
+  return end ? { reply: { ...end.reply, plan: copy?.reply.plan }, ended: end.at } : copy;
+}

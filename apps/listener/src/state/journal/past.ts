@@ -1,0 +1,136 @@
+// Adds the journal's entries up. No I/O.
+import { changesRunningSystem, type DeployAction, setsProfile } from "@homelab-deploy/protocol";
+import type { Snapshot } from "@homelab-deploy/rebuild";
+import type { Entry, Finish, Move, Observation, Past } from "./entries.ts";
+
+const MOVES_KEPT = 10;
+const FAILURES_KEPT = 10;
+
+export const NO_PAST: Past = {
+  moves: [],
+  unsettled: { running: false, profile: false },
+  failedSystems: [],
+  excusedUnits: [],
+};
+
+export function replay(entries: Entry[], from: Past = NO_PAST): Past {
+  return entries.reduce(applyEntry, from);
+}
+
+/** The past up to this moment, for a host on which no job is changing anything. */
+export function withObservation(past: Past, now: Observation): Past {
+  // Its job has gone without a word.
+  if (past.open) return finish(past, { job: past.open.job, verdict: "failed", interrupted: true, now });
+  const { seen, unsettled } = past;
+  if (!seen || sameSystems(seen, now)) return { ...past, seen: now };
+  const sameRunning = seen.running === now.running;
+  const observed = {
+    ...past,
+    seen: now,
+    since: sameRunning ? past.since : undefined,
+    unsettled: {
+      running: unsettled.running && sameRunning,
+      profile: unsettled.profile && seen.profile === now.profile,
+    },
+  };
+  const last = past.moves.at(-1);
+  const byHand = last?.job === null;
+  // A reboot, or the second half of a switch that was seen half done, belongs to the change that led to it.
+  if (
+    baseOf(now) === now.profile &&
+    (isBoot(seen, now) || (byHand && sameRunning && baseOf(last.from) !== now.profile))
+  )
+    return byHand ? { ...observed, moves: past.moves.with(-1, { ...last, to: now }) } : observed;
+  return { ...observed, abandoned: undefined, moves: withMove(past.moves, { job: null, from: seen, to: now }) };
+}
+
+/** Whether the links are not where the last job left them. A reboot into the profile is nobody's switch. */
+export function wasSwitchedByHand({ left }: Past, now: Observation): boolean {
+  if (!left) return false;
+  return now.profile !== left.profile || (now.running !== left.running && baseOf(now) !== left.profile);
+}
+
+/** A failed switch can leave the links on the new system, which must not pass for "nothing to do". */
+export function isSettled({ unsettled }: Past, action: DeployAction): boolean {
+  return !unsettled.running && !(unsettled.profile && setsProfile(action));
+}
+
+export function sameSystems(a: Snapshot, b: Snapshot): boolean {
+  return a.running === b.running && a.profile === b.profile;
+}
+
+/** The running system as a profile would name it: a specialisation has no generation of its own. */
+export function baseOf({ running, specialisation }: Observation): string | null {
+  return specialisation?.parent ?? running;
+}
+
+function applyEntry(past: Past, entry: Entry): Past {
+  switch (entry.type) {
+    case "checkpoint":
+      return entry.past;
+    case "found":
+      return withObservation(past, entry.now);
+    case "kept":
+      return keep(withObservation(past, entry.now), entry.now);
+    case "begin":
+      return { ...withObservation(past, entry.change.before), open: entry.change };
+    case "step":
+      return past.open ? { ...past, open: { ...past.open, [entry.step]: true } } : past;
+    case "finish":
+      return finish(past, entry);
+    case "end":
+      return past;
+  }
+}
+
+function isBoot(seen: Observation, now: Observation): boolean {
+  return seen.profile === now.profile && baseOf(seen) !== now.profile;
+}
+
+/** From here on, the way back leads past whatever has come to nothing. */
+function keep(past: Past, now: Observation): Past {
+  const last = past.moves.at(-1);
+  const moves = last && sameSystems(last.from, now) ? past.moves.slice(0, -1) : past.moves;
+  return { ...past, left: now, abandoned: undefined, moves };
+}
+
+/** Without an open change, this is the verdict on the reboot with which the job went on. */
+function finish(
+  past: Past,
+  { job, verdict, interrupted, now, at }: Omit<Finish, "type" | "at"> & { at?: number },
+): Past {
+  const { open, seen = now } = past;
+  const closed = { ...past, open: undefined };
+  if (verdict === "overtaken") return withObservation(closed, now);
+
+  const ownMove = !open && past.moves.at(-1)?.job === job ? past.moves.at(-1) : undefined;
+  const earlierMoves = ownMove ? past.moves.slice(0, -1) : past.moves;
+  const from = open?.before ?? ownMove?.from ?? seen;
+  const moved = verdict !== "undone" && (open || ownMove) && !sameSystems(from, now);
+  const triedAnother = open && !(open.target && sameSystems(open.target, from));
+  const cameToNothing = !moved && (interrupted || (verdict === "failed" && triedAnother));
+
+  const ran = open ? changesRunningSystem(open.action) : true;
+  const tried = (open ? open.target?.running : seen.profile) ?? now.running;
+  const others = past.failedSystems.filter((system) => system !== tried);
+  const failedSystems = verdict === "succeeded" || !tried ? others : [...others, tried].slice(-FAILURES_KEPT);
+  const touched = (part: boolean, was: boolean): boolean => (part && verdict !== "undone" ? verdict === "failed" : was);
+  return {
+    ...closed,
+    seen: now,
+    left: now,
+    since: seen.running === now.running ? past.since : at,
+    moves: moved ? withMove(earlierMoves, { job, from, to: now }) : earlierMoves,
+    abandoned: cameToNothing ? job : verdict === "undone" ? past.abandoned : undefined,
+    unsettled: {
+      running: touched(ran, past.unsettled.running),
+      profile: touched(open?.committing ?? false, past.unsettled.profile),
+    },
+    failedSystems: ran && !interrupted ? failedSystems : past.failedSystems,
+    excusedUnits: open?.excusedUnits ?? past.excusedUnits,
+  };
+}
+
+function withMove(moves: Move[], move: Move): Move[] {
+  return [...moves, move].slice(-MOVES_KEPT);
+}

@@ -1,0 +1,64 @@
+// Where a host goes back to: after a change that has failed, and when someone asks. No I/O.
+import { changesRunningSystem } from "@homelab-deploy/protocol";
+import type { Snapshot, StoredGeneration } from "@homelab-deploy/rebuild";
+import type { Change, Move, Observation, Past } from "./entries.ts";
+import { baseOf, sameSystems } from "./past.ts";
+
+/** The links to put back. A part that is absent is left alone. */
+export interface Restoration {
+  running?: string | null;
+  profile?: { system: string | null; generation: number | null };
+  /** Someone else has put their own system on a part. */
+  overtaken: boolean;
+}
+
+/** What undoes a change that has failed or was cut short. */
+export function restorationFor(change: Change, now: Observation, bootId: string): Restoration {
+  const { before, target, defaultFailed } = change;
+  const known = [before.running, before.profile, target?.running, target?.profile];
+  const isOurs = (system: string | null): boolean => !target || known.includes(system);
+  const [ownRunning, ownProfile] = [isOurs(now.running) || isOurs(baseOf(now)), isOurs(now.profile)];
+  const restoration: Restoration = { overtaken: !ownRunning || !ownProfile };
+
+  if (ownProfile && defaultFailed) restoration.profile = { system: baseOf(before), generation: null };
+  else if (ownProfile && (change.committing || now.profile !== before.profile))
+    restoration.profile = { system: before.profile, generation: before.generation };
+
+  // A power cut has ended the trial, and the host is where any reboot would have put it.
+  const bootedOldDefault = bootId !== change.bootId && baseOf(now) === before.profile && !defaultFailed;
+  if (ownRunning && !bootedOldDefault && (changesRunningSystem(change.action) || now.running !== before.running))
+    restoration.running = before.running;
+  return restoration;
+}
+
+/** What the host had before its last change. That is what it has now, if the change has come to nothing. */
+export function wayBack(past: Past, now: Observation, generations: StoredGeneration[]): Snapshot | undefined {
+  if (past.abandoned) return now;
+  const last = past.moves.at(-1);
+  if (!last) return previousGeneration(now, generations, 0);
+  // Several switches by hand look like one, but each has left a generation.
+  const unseen = last.job === null ? previousGeneration(last.to, generations, last.from.newest) : undefined;
+  return unseen ?? last.from;
+}
+
+/** The change that a job has made, and the later one that stands on top of it, if any does. */
+export function moveOf(past: Past, job: string, now: Observation): { move: Move; later: Move | undefined } | undefined {
+  const at = past.moves.findLastIndex((move) => move.job === job);
+  const move = past.moves[at];
+  if (!move) return undefined;
+  const later = past.moves.slice(at + 1).at(-1);
+  return { move, later: sameSystems(move.to, now) ? undefined : later };
+}
+
+export function asSnapshot({ number, system }: StoredGeneration): Snapshot {
+  return { running: system, profile: system, generation: number };
+}
+
+/** The generation before these links, among those above `floor`. After a `test`, that is the profile's own. */
+function previousGeneration(links: Observation, all: StoredGeneration[], floor: number): Snapshot | undefined {
+  const onTest = !all.some(({ system }) => system === baseOf(links));
+  const found = all.findLast(({ number, system }) =>
+    onTest ? number === links.generation : number < (links.generation ?? 0) && system !== links.profile,
+  );
+  return found && found.number > floor ? asSnapshot(found) : undefined;
+}
