@@ -9,7 +9,11 @@ export interface SystemConfig {
   build?: string;
   /** Its exit status becomes that of switch-to-configuration. */
   activate?: string;
+  /** Runs in a dry activation, which ignores its exit status. */
+  dryActivate?: string;
   bootloader?: string;
+  /** The version of the init's interface, "1" unless set. Only a reboot gets from one to another. */
+  init?: string;
   evalError?: string;
   /** Makes the evaluation take this many thousand steps. */
   evalThousands?: number;
@@ -18,12 +22,17 @@ export interface SystemConfig {
   packages?: string[];
   /** Files of the system, by path. On a systemd test host, those in etc/systemd/system are its units. */
   files?: Record<string, string>;
+  /** Each is this system with some fields replaced and some files added. Its note is "<note>+<name>" unless set. */
+  specialisations?: Record<string, SystemConfig>;
+  /** Its name in nixosConfigurations, where that is not the host's. */
+  flakeAttribute?: string;
 }
 
 export interface Change extends SystemConfig {
   branch?: string;
   /** Where a new branch starts, or where an old one is forced back to. */
   from?: string;
+  /** What differs by host. A name that is no host's adds a configuration. */
   hosts?: Record<string, SystemConfig>;
   /** The directory of the flake within the repository. */
   dir?: string;
@@ -73,7 +82,10 @@ export class Repository {
       const exists = await this.git("branch", "--list", branch);
       await this.git("checkout", "-q", "-B", branch, from ?? `refs/heads/${exists ? branch : "master"}`);
     }
-    const configs = this.hostnames.map((name) => [name, { note: `change ${this.count}`, ...shared, ...hosts[name] }]);
+    const configs = [...new Set([...this.hostnames, ...Object.keys(hosts)])].map((name) => {
+      const config = { note: `change ${this.count}`, ...shared, ...hosts[name] };
+      return [config.flakeAttribute ?? name, config];
+    });
     const system = `${process.arch === "arm64" ? "aarch64" : "x86_64"}-linux`;
     const lab = { id: this.env.LAB_ID, system, path: this.builderPath, hosts: Object.fromEntries(configs) };
     cpSync(join(import.meta.dir, "nixos"), join(this.work, dir), { recursive: true });

@@ -6,13 +6,16 @@ export function renderService(service) {
     description,
     after,
     wants,
+    requires,
     wantedBy,
     startLimitIntervalSec,
     path = [],
     environment = {},
+    unitConfig,
     serviceConfig,
     stopIfChanged,
     restartIfChanged,
+    reloadIfChanged,
     ...rest
   } = service;
   if (Object.keys(rest).length > 0) throw new Error(`The stand-in for NixOS does not know ${Object.keys(rest)}`);
@@ -22,12 +25,20 @@ export function renderService(service) {
   );
   return [
     "[Unit]",
-    ...section({ Description: description, After: after, Wants: wants, StartLimitIntervalSec: startLimitIntervalSec }),
+    ...section({
+      Description: description,
+      After: after,
+      Wants: wants,
+      Requires: requires,
+      StartLimitIntervalSec: startLimitIntervalSec,
+      ...unitConfig,
+    }),
     "[Service]",
     ...section({
       Environment,
       "X-StopIfChanged": stopIfChanged,
       "X-RestartIfChanged": restartIfChanged,
+      "X-ReloadIfChanged": reloadIfChanged,
       ...serviceConfig,
     }),
     "[Install]",
