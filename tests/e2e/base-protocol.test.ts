@@ -6,7 +6,9 @@ const SWITCH = { action: "switch", revision: "master" };
 
 describe("a client that knows only the base protocol", () => {
   test.each(["ng", "bash"])("gets each action done with the %s nixos-rebuild", async (flavour) => {
-    await using lab = await Lab.start({ web1: { env: { LAB_REBUILD_FLAVOUR: flavour } } });
+    await using lab = await Lab.start({
+      web1: { flags: { activation: "nixos-rebuild" }, env: { LAB_REBUILD_FLAVOUR: flavour } },
+    });
     const [peer, host] = [await lab.peer(), lab.hosts.web1];
     const expected = {
       "dry-activate": { running: "first", profile: "first", boot: "first" },
@@ -51,8 +53,8 @@ describe("a client that knows only the base protocol", () => {
     expect((await peer.ask("deploy.prod.role.dns", SWITCH)).hostname).toBe("ns1");
     const all = await peer.send("deploy.prod.all", SWITCH);
     await until(() => all.finals().length === 2);
-    expect(lab.hosts.ns1.actions).toEqual(["build", "switch", "build", "switch"]);
-    expect(lab.hosts.db1.actions).toEqual(["build", "switch"]);
+    expect(lab.hosts.ns1.actions).toEqual(["build", "build"]);
+    expect(lab.hosts.db1.actions).toEqual(["build"]);
     expect(lab.hosts.web1.actions).toEqual([]);
   });
 
@@ -81,7 +83,7 @@ describe("a client that knows only the base protocol", () => {
     peer.publish("deploy.test.web1", call.request);
     await until(() => call.finals().length === 2);
     expect(call.finals()[1]).toEqual(call.finals()[0]);
-    expect(lab.hosts.web1.actions).toEqual(["build", "switch"]);
+    expect(lab.hosts.web1.actions).toEqual(["build"]);
   });
 
   test("gets a fresh deploy each time if it reuses one reply subject", async () => {

@@ -7,6 +7,7 @@ import { isRunning, kill, readProc } from "../lab/processes.ts";
 import { until } from "../lab/wait.ts";
 
 const SWITCH = { action: "switch", revision: "master" };
+const VIA_REBUILD = { activation: "nixos-rebuild" };
 const rebuildProcesses = (lab) => lab.processes.filter((pid) => /\0build\0|onBuild/.test(readProc(pid, "cmdline")));
 
 describe("a job outlives its listener", () => {
@@ -76,7 +77,7 @@ describe("a job that dies", () => {
       `#!/bin/sh\nif [ "$1" = switch ]; then ${gate.script}; fi\nexec ${REBUILD} "$@"\n`,
       0o755,
     );
-    await lab.hosts.web1.start({ "rebuild-command": slow });
+    await lab.hosts.web1.start({ ...VIA_REBUILD, "rebuild-command": slow });
     await lab.repo.commit();
     const result = lab.deploy("web1");
     await gate.reached();
@@ -173,7 +174,7 @@ describe("a failure says why", () => {
   });
 
   test.each(["ng", "bash"])("for each way that a switch fails under the %s nixos-rebuild", async (flavour) => {
-    await using lab = await Lab.start({ web1: { env: { LAB_REBUILD_FLAVOUR: flavour } } });
+    await using lab = await Lab.start({ web1: { flags: VIA_REBUILD, env: { LAB_REBUILD_FLAVOUR: flavour } } });
     const cases = [
       [{ activate: "echo 'Pre-switch checks failed'; exit 1" }, 1, "--action boot, then reboot"],
       [{ bootloader: "echo 'No space left on device'; exit 1" }, 1, "/boot"],
@@ -223,7 +224,7 @@ describe("completed is never false", () => {
   test("when nixos-rebuild exits 0 without switching", async () => {
     await using lab = await Lab.start({ web1: { stopped: true } });
     const liar = lab.write("liar", `#!/bin/sh\n[ "$1" != build ] || exec ${REBUILD} "$@"\n`, 0o755);
-    await lab.hosts.web1.start({ "rebuild-command": liar });
+    await lab.hosts.web1.start({ ...VIA_REBUILD, "rebuild-command": liar });
     await lab.repo.commit();
     for (const action of ["switch", "boot", "test"]) {
       expect(await lab.deploy("web1", "--action", action)).toMatchObject({
@@ -235,7 +236,7 @@ describe("completed is never false", () => {
   });
 
   test("when a failed switch has left the links on the new system", async () => {
-    await using lab = await Lab.start();
+    await using lab = await Lab.start({ web1: { flags: VIA_REBUILD } });
     await lab.repo.commit({ activate: "exit 2" });
     expect((await lab.deploy("web1", "--no-rollback")).status).toBe("failed");
     expect(lab.hosts.web1.generation).toBe(2);
@@ -244,7 +245,7 @@ describe("completed is never false", () => {
 });
 
 test("a deploy that would change nothing is skipped, and no other", async () => {
-  await using lab = await Lab.start();
+  await using lab = await Lab.start({ web1: { flags: VIA_REBUILD } });
   const host = lab.hosts.web1;
   const ran = async (...args) => {
     const before = host.actions.length;

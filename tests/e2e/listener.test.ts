@@ -180,7 +180,8 @@ test("damaged state files cost neither the listener nor a true answer", async ()
     writeFileSync(file, '{"vers');
   await host.start();
   expect((await lab.deploy("web1")).status).toBe("completed");
-  expect(host.actions).toEqual(["build", "build", "switch"]);
+  expect(host.actions).toEqual(["build", "build"]);
+  expect(host.switches).toHaveLength(2);
 });
 
 test.each(["hd-listener", "hd-deploy", "hd-mcp"])("%s has --help with examples, and --version", async (name) => {

@@ -4,16 +4,12 @@ import { join } from "node:path";
 import { Lab } from "../lab/lab.ts";
 import { writeKey } from "../lab/nats.ts";
 import { isRunning, run } from "../lab/processes.ts";
+import { all, CHECK, CHECKED, generationsOf } from "../lab/scenes.ts";
 import { until } from "../lab/wait.ts";
 
-/** Fails on a system whose note starts with "bad". */
-const CHECK =
-  'if grep -q ^bad "$HOMELAB_DEPLOY_SYSTEM_ROOT/run/current-system/note"; then echo "port 53 is closed" >&2; exit 1; fi';
+// The way in which the boot default moves first, and so has the most to put back.
 const startChecked = (flags = {}) =>
-  Lab.start({ web1: { flags: { "health-command": CHECK, "health-timeout": "1", ...flags } } });
-const all = (note) => ({ running: note, profile: note, boot: note });
-const generationsOf = async (lab) =>
-  (await lab.cli(["generations", "--json"])).json.hosts[0].generations.map(({ number }) => number);
+  Lab.start({ web1: { flags: { ...CHECKED, activation: "nixos-rebuild", ...flags } } });
 
 describe("a failed health check", () => {
   test("rolls back a host that we never deployed to, and reply, exit status and history all say so", async () => {

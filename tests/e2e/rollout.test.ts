@@ -1,7 +1,8 @@
 import { describe, expect, test } from "bun:test";
-import { existsSync, readFileSync, rmSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { Lab } from "../lab/lab.ts";
 import { kill } from "../lab/processes.ts";
+import { askedToReboot } from "../lab/scenes.ts";
 import { inTerminal } from "../lab/terminal.ts";
 import { until } from "../lab/wait.ts";
 
@@ -37,7 +38,9 @@ test("every host builds once, in turns, before any activates, and roles never ac
   ]);
   expect(trace.marks().slice(0, 6).join()).toBe("+build a,-build a,+build c,-build c,+build b,-build b");
   expect(trace.marks().slice(-2)).toEqual(["+b", "-b"]);
-  expect(Object.values(lab.hosts).map((host) => host.actions)).toEqual(Array(3).fill(["build", "switch"]));
+  expect(Object.values(lab.hosts).map((host) => [...host.actions, ...host.switches])).toEqual(
+    Array(3).fill(["build", "test new", "boot new"]),
+  );
 });
 
 test("one failed build means that no host activates", async () => {
@@ -279,17 +282,15 @@ describe("--reboot", () => {
       "health-command": 'test ! -e "$HOMELAB_DEPLOY_SYSTEM_ROOT/sick"',
     },
   };
-  const asked = (host) =>
-    until(() => existsSync(`${host.root}/rebooting`)).then(() => rmSync(`${host.root}/rebooting`));
 
   test("goes wave by wave, and only where it is needed", async () => {
     await using lab = await Lab.start({ a: REBOOTS, b: REBOOTS, c: REBOOTS });
     await lab.repo.commit({ note: "new", kernel: "6.12", hosts: { c: { kernel: "6.1" } } });
     const done = rollOut(lab, "--reboot", "if-needed", "--batch", "1");
-    await asked(lab.hosts.a);
+    await askedToReboot(lab.hosts.a);
     expect(running(lab)).toEqual(["new", "first", "first"]);
     await lab.hosts.a.reboot();
-    await asked(lab.hosts.b);
+    await askedToReboot(lab.hosts.b);
     await lab.hosts.b.reboot();
     const rebooted = {
       status: "completed",
@@ -309,7 +310,7 @@ describe("--reboot", () => {
     await lab.repo.commit();
     const after = async (reboot, ...args) => {
       const done = rollOut(lab, "--action", "boot", "--reboot", ...args);
-      await asked(host).then(reboot);
+      await askedToReboot(host).then(reboot);
       return (await done).json.hosts[0];
     };
     expect(await after(() => host.reboot(old))).toMatchObject({
@@ -317,11 +318,12 @@ describe("--reboot", () => {
       error: "reboot_failed",
       system: old,
     });
+    expect(host.notes.boot).toBe("first");
     expect(await after(() => {}, "--reboot-timeout", "2s")).toMatchObject({
       status: "failed",
       message: expect.stringContaining("has not within"),
     });
-    expect(await after(() => lab.write("hosts/a/sick", "") && host.reboot())).toMatchObject({
+    expect(await after(() => lab.write("hosts/a/sick", "") && host.reboot(), "--no-rollback")).toMatchObject({
       error: "health_check_failed",
       rebooted: true,
     });

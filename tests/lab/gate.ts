@@ -5,7 +5,7 @@ import { until } from "./wait.ts";
 export class Gate {
   /** `root` is where the file system that the script sees lies for the test. */
   constructor(
-    private readonly path: string,
+    readonly path: string,
     private readonly root = "",
   ) {}
 

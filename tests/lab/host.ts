@@ -1,7 +1,7 @@
-import { existsSync, mkdirSync, readdirSync, readFileSync, readlinkSync, realpathSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync, readlinkSync, realpathSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import type { Lab } from "./lab.ts";
-import { binary, type Env, kill, Process, run } from "./processes.ts";
+import { binary, type Env, kill, Process, readProc, run } from "./processes.ts";
 import { until } from "./wait.ts";
 
 export interface HostOptions {
@@ -12,6 +12,8 @@ export interface HostOptions {
   env?: Env;
   /** A command that runs the listener. */
   prefix?: string[];
+  /** Another listener binary. */
+  program?: string;
   /** Leaves starting the listener to the test. */
   stopped?: boolean;
 }
@@ -47,16 +49,26 @@ export class Host {
 
   async install(commit: string) {
     await this.rebuildByHand("switch", commit);
+    rmSync(join(this.root, "switches.log"));
     await run(["ln", "-sfn", this.running, join(this.root, "run/booted-system")]);
   }
 
-  /** Stands in for a reboot: the listener and its job die, and the boot default runs. */
-  async reboot(into = join(this.root, "boot-default")) {
-    const job = this.jobPid;
+  /** Stands in for a power cut: the listener and all that it has started die, and the boot default runs. */
+  async cutPower(into = join(this.root, "boot-default")) {
     await this.listener.stop("SIGKILL");
-    kill(job);
+    const isOurs = (pid) =>
+      readProc(pid, "cmdline").includes(`\0job\0${this.stateDir}/`) ||
+      readProc(pid, "environ").includes(`HOMELAB_DEPLOY_SYSTEM_ROOT=${this.root}\0`);
+    const ours = () => this.lab.processes.filter(isOurs);
+    // All at once, so that none sees another die.
+    for (const pid of ours()) kill(pid, "SIGSTOP");
+    await until(() => ours().map((pid) => kill(pid)).length === 0, "the host's processes to end");
     for (const link of ["current-system", "booted-system"])
       await run(["ln", "-sfn", realpathSync(into), join(this.root, "run", link)]);
+  }
+
+  async reboot(into?: string) {
+    await this.cutPower(into);
     await this.start();
   }
 
@@ -70,6 +82,7 @@ export class Host {
       "flake-url": this.lab.repo.flakeUrl,
       "system-root": this.root,
       "rebuild-command": REBUILD,
+      activation: "direct",
       "log-format": "json",
       ...this.options.flags,
       ...flags,
@@ -77,7 +90,10 @@ export class Host {
     const args = Object.entries(all).flatMap(([name, values]) =>
       [values].flat().flatMap((value) => (value === true ? [`--${name}`] : [`--${name}`, value])),
     );
-    this.listener = new Process([...(this.options.prefix ?? []), binary("hd-listener"), ...args], { env: this.env });
+    this.listener = new Process(
+      [...(this.options.prefix ?? []), this.options.program ?? binary("hd-listener"), ...args],
+      { env: this.env },
+    );
     return this.listener;
   }
 
@@ -130,7 +146,16 @@ export class Host {
 
   /** The arguments of each nixos-rebuild that a job has run. */
   get rebuilds() {
-    const file = join(this.root, "rebuilds.log");
+    return this.linesOf("rebuilds.log");
+  }
+
+  /** Each call of switch-to-configuration since the install, as "ACTION NOTE". */
+  get switches() {
+    return this.linesOf("switches.log");
+  }
+
+  private linesOf(name: string) {
+    const file = join(this.root, name);
     return existsSync(file) ? readFileSync(file, "utf8").trim().split("\n") : [];
   }
 

@@ -10,6 +10,8 @@ export interface Scene {
   client: Process;
   disk: SmallDisk | undefined;
   random: Random;
+  /** The notes of the systems that the host has booted in this round. */
+  booted: string[];
 }
 
 export function jobsOf(lab: Lab) {
@@ -33,6 +35,12 @@ async function restart(scene: Scene, victim: Process, start: () => Promise<unkno
 /** Each one breaks something, and mends it before it returns. */
 export const FAULTS: Record<string, (scene: Scene) => unknown> = {
   "kill the listener": (scene) => restart(scene, scene.host.listener, () => scene.host.start()),
+  // Named for the listener, so that it takes turns with the other faults that restart it.
+  "cut the power under the listener": async (scene) => {
+    await scene.host.cutPower();
+    scene.booted.push(scene.host.notes.running);
+    await scene.host.start();
+  },
   "stall the listener": (scene) => stall(scene, [scene.host.listener.pid]),
   "kill the job": ({ lab }) => jobsOf(lab).map((pid) => kill(pid)),
   "stall the job": (scene) => stall(scene, jobsOf(scene.lab)),

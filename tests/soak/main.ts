@@ -7,7 +7,7 @@ if (!Number.isInteger(deploys) || !Number.isInteger(seed))
   throw new Error("The number of deploys and SEED must be whole numbers.");
 
 console.log(`Soaking with ${deploys} deploys, SEED=${seed}`);
-const counts = await soak(seed, deploys, (done) => done % 25 === 0 && console.log(`${done} deploys`));
+const counts = await soak(seed, deploys, { onProgress: (done) => done % 25 === 0 && console.log(`${done} deploys`) });
 console.log(
   Object.entries(counts)
     .sort()

@@ -87,7 +87,7 @@ describeUnless(CANNOT_BOOT, "health checks under systemd", () => {
 
   test.each(["ng", "bash"])("a unit that had failed before is only a warning (%s)", async (flavour) => {
     const broken = simpleService("/bin/false", { Type: "oneshot" });
-    const options = { ...listener, environment: { LAB_REBUILD_FLAVOUR: flavour } };
+    const options = { ...listener, activation: "nixos-rebuild", environment: { LAB_REBUILD_FLAVOUR: flavour } };
     await using site = await Site.start({ listener: options, units: { "backup.service": broken } });
     await site.commit({ note: "fine", listener: options, units: { "backup.service": broken } });
     expect(await site.deploy()).toMatchObject({

@@ -18,6 +18,7 @@ import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
 import { reactivate } from "../job/steps/restore.ts";
 import { verify } from "../job/steps/verify.ts";
 import { readEnd, writeEnd } from "../state/job-end.ts";
+import { sameSystems } from "../state/journal/past.ts";
 import { bestEffort } from "../state/stored-file.ts";
 
 /** Returns to a generation, or to what the host had before a change. It needs neither git nor a build. */
@@ -35,15 +36,7 @@ export async function rollback(request: RequestOf<"rollback" | "revert">, contex
   const { target } = destination;
   const named = Boolean(request.job ?? request.generation);
   const outcome = await returnTo(target, request.mode ?? "switch", named, context).catch(failure);
-  const { undo } = request;
-  if (
-    undo &&
-    system.snapshot().profile === target.profile &&
-    !outcome.rolled_back &&
-    outcome.error !== "rollback_failed"
-  )
-    bestEffort(() => markUndone(undo, target, context));
-  return runPostHook(outcome, context);
+  return runPostHook(request.undo ? settleUndo(request.undo, target, outcome, context) : outcome, context);
 }
 
 async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, context: JobContext): Promise<Outcome> {
@@ -107,20 +100,23 @@ function asRollbackFault(error: unknown): never {
   throw new Fault("rollback_failed", failure(error).message);
 }
 
-/** Whoever asks for that job later must not be told that it stands. */
-function markUndone(id: string, target: Snapshot, context: JobContext): void {
-  const [job, { running, generation }] = [findJob(id, context), context.system.snapshot()];
+/** A rollout takes a success for a host that runs its earlier system, and its job must no longer say that it stands. */
+function settleUndo(id: string, target: Snapshot, outcome: Outcome, context: JobContext): Outcome {
+  const now = context.system.snapshot();
+  if (!sameSystems(now, target) || outcome.rolled_back)
+    return { ...outcome, error: outcome.error ?? "rollback_failed" };
+  const job = findJob(id, context);
   const reply = readEnd(job, context.journal)?.reply;
-  if (!reply) return;
-  const rolledBack = running === target.running;
+  if (!reply) return outcome;
   const undone = {
     status: "failed",
     error: reply.error ?? "rollout_stopped",
-    message: `${reply.message}\nIts rollout was stopped, and job ${context.job.record.id} ${rolledBack ? "rolled it back" : "restored the boot default"}.`,
-    rolled_back: rolledBack,
-    changed: !rolledBack,
-    system: running,
-    generation,
+    message: `${reply.message}\nIts rollout was stopped, and job ${context.job.record.id} rolled it back.`,
+    rolled_back: true,
+    changed: false,
+    system: now.running,
+    generation: now.generation,
   } as const;
-  writeEnd(job, { ...reply, ...undone }, context.journal);
+  bestEffort(() => writeEnd(job, { ...reply, ...undone }, context.journal));
+  return outcome;
 }

@@ -49,9 +49,9 @@ export async function runJob(path: string): Promise<number> {
   if (!launch) return 0;
 
   context = new JobContext({ record, dir }, launch, stop.signal);
-  // The listener reports a job that has died with nothing to undo.
-  if (resumed && !hasUnfinishedWork(context)) return 0;
   const journal = jobRules(record.request).job === "probe" ? undefined : context.journal;
+  // The listener reports a job that has died with nothing to undo.
+  if (resumed && !(journal && hasUnfinishedWork(context))) return 0;
   if (!resumed) bestEffort(() => journal?.catchUp());
   const outcome = await (resumed ? resume(context) : perform(record.request.action, record.request, context)).catch(
     failure,

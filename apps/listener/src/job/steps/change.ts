@@ -6,7 +6,7 @@ import { baseOf, sameSystems } from "../../state/journal/past.ts";
 import { restorationFor } from "../../state/journal/way-back.ts";
 import { bestEffort, sync } from "../../state/stored-file.ts";
 import { type Activation, SwitchLocked } from "../activation/activation.ts";
-import { awaitRest, isSwitching } from "../activation/control.ts";
+import { awaitRest, endOwnSwitch, isSwitching } from "../activation/control.ts";
 import type { JobContext } from "../context.ts";
 import { ActivationFault, describeSystems, failure, type Outcome, rollbackFailure } from "../outcome.ts";
 import { type Baseline, readBaseline } from "./baseline.ts";
@@ -58,17 +58,22 @@ export async function undoChange(failed: Outcome, context: JobContext, interrupt
     finishChange(verdict, context, interrupted);
     return { ...failed, message: `${failed.message}\n${words}`, rolled_back: verdict === "undone" };
   };
-  if (!(await awaitRest(OTHER_SWITCH_MS, context)))
-    return ending(
-      "failed",
-      "Someone else is switching this host, so it was not rolled back. Check it once they are done.",
-    );
-
+  // Our own switch can outlive the command that waited for it.
+  if (!(await awaitRest(OTHER_SWITCH_MS, context))) await endOwnSwitch("activation", context);
   const now = journal.observe();
   if (!interrupted && hasFailedAsDefault(context)) bestEffort(() => noteStep("defaultFailed", context));
   const { open } = journal.recorded;
   if (!open) return failed;
   const restoration = restorationFor(open, now, system.bootId());
+  if (await isSwitching(context)) {
+    // The profile needs no lock, and must not be left on a system that is not verified.
+    const { system: earlier, generation = null } = restoration.profile ?? {};
+    if (earlier) await context.profile.pointAt(earlier, generation);
+    return ending(
+      "failed",
+      "Someone else is switching this host, so it was not rolled back. Check it once they are done.",
+    );
+  }
   const unmoved = open.target?.running === open.before.running && sameSystems(now, open.before);
   if (unmoved && !interrupted)
     return ending("failed", "The host had this very system before, so there is nothing to roll back to.");
@@ -143,7 +148,7 @@ async function begin({ action, target, activation }: Intent, context: JobContext
   const patienceMs = context.rollsBack ? settings.healthTimeoutMs + settings.confirmTimeoutMs + SWITCHING_MS : 0;
   reporter.emit({ type: "recorded", before: system.snapshot(), patienceMs });
   reporter.phase("activate");
-  sync(job.dir.events.path);
+  bestEffort(() => sync(job.dir.events.path));
   await reporter.relayed();
   return baseline;
 }

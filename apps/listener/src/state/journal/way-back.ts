@@ -37,7 +37,8 @@ export function wayBack(past: Past, now: Observation, generations: StoredGenerat
   const last = past.moves.at(-1);
   if (!last) return previousGeneration(now, generations, 0);
   // Several switches by hand look like one, but each has left a generation.
-  const unseen = last.job === null ? previousGeneration(last.to, generations, last.from.newest) : undefined;
+  const switched = last.job === null && last.from.running !== last.to.running;
+  const unseen = switched ? previousGeneration(last.to, generations, last.from.newest) : undefined;
   return unseen ?? last.from;
 }
 

@@ -1,0 +1,143 @@
+import { beforeAll, expect, test } from "bun:test";
+import { readdirSync } from "node:fs";
+import { Client } from "@modelcontextprotocol/sdk/client/index.js";
+import { StdioClientTransport } from "@modelcontextprotocol/sdk/client/stdio.js";
+import { Lab } from "../lab/lab.ts";
+import { binary, kill, Process, REPOSITORY } from "../lab/processes.ts";
+import { buildRelease, NO_RELEASE, RELEASE } from "../lab/release.ts";
+import { all, CHECKED, deployNew, onWeb1 } from "../lab/scenes.ts";
+import { describeUnless } from "../lab/skip.ts";
+
+describeUnless(NO_RELEASE, `beside release ${RELEASE}`, () => {
+  let tree: string;
+  beforeAll(async () => {
+    tree = await buildRelease();
+  }, 180_000);
+  const programOf = (version, name) => (version === "old" ? `${tree}/dist/${name}` : binary(name));
+
+  async function runListener(lab, version) {
+    const host = lab.hosts.web1;
+    await host.listener?.stop();
+    host.options.program = programOf(version, "hd-listener");
+    await host.start({ ...CHECKED, activation: version === "old" ? [] : "direct" });
+  }
+
+  /** A system whose every activation waits for the test to restart the listener, as its unit would. */
+  function systemWith(lab, note) {
+    const gate = lab.gate();
+    const restartAs = async (version) => {
+      await gate.reached();
+      await runListener(lab, version);
+      gate.open();
+    };
+    return { change: { note, activate: `${gate.script}; rm ${gate.path}.*` }, restartAs };
+  }
+
+  test("an upgrade, a rollback to the old listener and a second upgrade keep history, locks and the way back", async () => {
+    await using lab = await Lab.start({ web1: { stopped: true } });
+    const [host, old, next] = [lab.hosts.web1, systemWith(lab, "old"), systemWith(lab, "new")];
+    const ids = [];
+    const step = async (work, restart, note) => {
+      const [result] = await Promise.all([work, restart]);
+      expect([result.status, host.notes]).toEqual(["completed", all(note)]);
+      ids.unshift(result.id);
+      expect((await onWeb1(lab, "history")).jobs).toMatchObject(ids.map((id) => ({ id, status: "completed" })));
+      expect(await onWeb1(lab, "status")).toMatchObject({
+        unsettled: false,
+        switched_by_hand: false,
+        commit: expect.any(String),
+      });
+      return result;
+    };
+    const lockReason = async () => (await onWeb1(lab, "status")).lock?.reason;
+
+    await runListener(lab, "old");
+    await step(deployNew(lab, old.change), old.restartAs("old"), "old");
+    const upgrade = await step(deployNew(lab, next.change), next.restartAs("new"), "new");
+    await onWeb1(lab, "lock", "--reason", "set by the new one");
+    await step(onWeb1(lab, "rollback", "--job", upgrade.id), old.restartAs("old"), "old");
+    expect(await lockReason()).toBe("set by the new one");
+    await onWeb1(lab, "lock", "--reason", "set by the old one");
+    await step(onWeb1(lab, "rollback"), next.restartAs("new"), "new");
+    expect(await lockReason()).toBe("set by the old one");
+    await step(onWeb1(lab, "rollback"), old.restartAs("old"), "old");
+  });
+
+  test("the old listener reports a new job that fails and brings it back, and has the new one's way back", async () => {
+    await using lab = await Lab.start({ web1: { stopped: true } });
+    const [host, old] = [lab.hosts.web1, systemWith(lab, "old")];
+    await runListener(lab, "new");
+    await Promise.all([deployNew(lab, old.change), old.restartAs("new")]);
+    const [result] = await Promise.all([deployNew(lab, "bad"), old.restartAs("old")]);
+    expect(result).toMatchObject({ error: "health_check_failed", rolled_back: true });
+    await onWeb1(lab, "rollback");
+    expect(host.notes).toEqual(all("first"));
+  });
+
+  test("an old job that is killed in an upgrade is rolled back by the new listener", async () => {
+    await using lab = await Lab.start({ web1: { stopped: true } });
+    const [host, gate] = [lab.hosts.web1, lab.gate()];
+    await runListener(lab, "old");
+    const result = deployNew(lab, { activate: gate.script });
+    await gate.reached();
+    await runListener(lab, "new");
+    kill(host.jobPid);
+    gate.open();
+    expect(await result).toMatchObject({ error: "interrupted", rolled_back: true });
+    expect(host.notes).toEqual(all("first"));
+  });
+
+  test.each([
+    ["old", "new"],
+    ["new", "old"],
+  ])("the %s clients work with the %s listener", async (client, listener) => {
+    await using lab = await Lab.start({ web1: { stopped: true } });
+    const host = lab.hosts.web1;
+    await runListener(lab, listener);
+    const cli = (...args) => new Process([programOf(client, "hd-deploy"), ...args], { env: lab.clientEnv }).exited;
+    await lab.repo.commit({ note: "new" });
+    for (const [command, ...args] of [
+      ["plan"],
+      ["deploy", "--canary", "1", "--soak", "100ms"],
+      ["deploy"],
+      ...["status", "history", "logs", "generations", "health", "cancel", "rollback", "unlock"].map((name) => [name]),
+    ]) {
+      const done = await cli(command, "deploy.test.web1", ...args);
+      expect([command, done.code, done.stderr]).toEqual([command, 0, ""]);
+    }
+    expect(host.notes).toEqual(all("first"));
+
+    const assistant = new Client({ name: "lab", version: "1" });
+    lab.defer(() => assistant.close());
+    await assistant.connect(
+      new StdioClientTransport({ command: programOf(client, "hd-mcp"), env: lab.clientEnv, stderr: "ignore" }),
+    );
+    await lab.repo.commit({ note: "bad" });
+    expect((await assistant.callTool({ name: "deploy", arguments: { all: true } })).structuredContent).toMatchObject({
+      hosts: [{ error: "health_check_failed", rolled_back: true }],
+    });
+
+    if (listener === "new") return;
+    const jobs = host.jobDirs.length;
+    for (const args of [
+      ["rollback", "--job", "some-job"],
+      ["rollback", "--action", "boot"],
+      ["cancel", "--force"],
+      ["deploy", "--build-timeout", "1h"],
+    ])
+      expect((await cli(...args, "deploy.test.web1")).stderr).toContain("too old for");
+    expect((await (await lab.peer()).ask("deploy.test.web1", { action: "revert", mode: "boot" })).error).toBe(
+      "invalid_action",
+    );
+    expect(host.jobDirs).toHaveLength(jobs);
+  });
+
+  test("every name that its packages export is still there", async () => {
+    for (const name of readdirSync(`${tree}/packages`)) {
+      const [then, now] = await Promise.all(
+        [tree, REPOSITORY].map((root) => import(`${root}/packages/${name}/src/index.ts`)),
+      );
+      expect(Object.keys(now)).toEqual(expect.arrayContaining(Object.keys(then)));
+    }
+  });
+});

@@ -1,0 +1,110 @@
+import { expect, test } from "bun:test";
+import { Lab } from "../lab/lab.ts";
+import { kill, run } from "../lab/processes.ts";
+import { all, deployNew, onWeb1, startChecked } from "../lab/scenes.ts";
+
+const rollback = (lab, ...args) => onWeb1(lab, "rollback", ...args);
+const stays = (words) => ({ status: "completed", changed: false, message: expect.stringContaining(words) });
+
+test("a switch by hand is a change, even after a deploy has found its system in place", async () => {
+  await using lab = await Lab.start();
+  const host = lab.hosts.web1;
+  for (const note of ["A", "B"]) await deployNew(lab, note);
+  await host.rebuildByHand("switch", await lab.repo.commit({ note: "C" }));
+  expect((await lab.deploy("web1")).changed).toBe(false);
+  await rollback(lab);
+  expect(host.notes).toEqual(all("B"));
+
+  for (const note of ["D", "E"]) await host.rebuildByHand("switch", await lab.repo.commit({ note }));
+  await rollback(lab);
+  expect(host.notes).toEqual(all("D"));
+});
+
+test("after a job that was killed, it stays where it is, and never lands on a system that it has fled", async () => {
+  await using lab = await startChecked();
+  const [host, gate] = [lab.hosts.web1, lab.gate()];
+  for (const note of ["A", "B"]) await deployNew(lab, note);
+  await rollback(lab);
+  await deployNew(lab, "C");
+  const killed = deployNew(lab, { activate: `${gate.script}; exit 1` });
+  await gate.reached();
+  kill(host.jobPid);
+  gate.open();
+  expect((await killed).error).toBe("interrupted");
+  expect(await rollback(lab)).toMatchObject(stays("stays on generation 4"));
+  expect(host.notes).toEqual(all("C"));
+  await rollback(lab);
+  expect(host.notes).toEqual(all("A"));
+});
+
+test("--job takes back what that job has changed, and nothing else", async () => {
+  await using lab = await startChecked();
+  const host = lab.hosts.web1;
+  const a = await deployNew(lab, "A");
+  const unbuilt = await deployNew(lab, { build: "exit 1" });
+  expect(await rollback(lab, "--job", unbuilt.id)).toMatchObject(stays("That job changed nothing"));
+  const rollout = (await lab.cli(["deploy.test.web1", "--batch", "1", "--json"])).json;
+  expect(await rollback(lab, "--job", rollout.id)).toMatchObject(stays("That job changed nothing"));
+  const ill = await deployNew(lab, "bad");
+  expect(await rollback(lab, "--job", ill.id)).toMatchObject(stays("rolled back already"));
+  expect(host.notes).toEqual(all("A"));
+
+  const b = await deployNew(lab, "B");
+  expect(await rollback(lab, "--job", a.id)).toMatchObject({
+    error: "too_late",
+    message: expect.stringContaining(b.id),
+  });
+  expect((await rollback(lab, "--job", "never-ran")).error).toBe("unknown_job");
+  expect(await rollback(lab, "--job", b.id.slice(0, 8))).toMatchObject({ status: "completed", changed: true });
+  expect(await rollback(lab, "--job", b.id)).toMatchObject(stays("undone already"));
+  expect(host.notes).toEqual(all("A"));
+  expect((await lab.cli(["rollback", "web1", "--job", a.id, "--to", "1"])).code).toBe(2);
+});
+
+test("across a new init, and with --action boot, it moves the boot default and asks for a reboot", async () => {
+  await using lab = await Lab.start();
+  const host = lab.hosts.web1;
+  const needsReboot = { status: "completed", reboot_required: true, message: expect.stringContaining("Reboot") };
+  await deployNew(lab, { note: "new", init: "2" }, "--action", "boot");
+  await host.reboot();
+  expect(await rollback(lab)).toMatchObject(needsReboot);
+  expect(host.notes).toEqual({ ...all("first"), running: "new" });
+
+  await host.reboot();
+  await deployNew(lab, "later");
+  const switches = host.switches.length;
+  expect(await rollback(lab, "--action", "boot")).toMatchObject(needsReboot);
+  expect([host.notes, host.switches.slice(switches)]).toEqual([{ ...all("first"), running: "later" }, ["boot first"]]);
+});
+
+test("no hook can veto it", async () => {
+  await using lab = await Lab.start();
+  await deployNew(lab, "new");
+  await lab.hosts.web1.restart({ "pre-deploy-hook": "echo never; exit 1" });
+  expect(await rollback(lab)).toMatchObject({ status: "completed", warnings: [expect.stringContaining("never")] });
+  expect(lab.hosts.web1.notes).toEqual(all("first"));
+});
+
+test("it returns to a system that has failed here only if that is asked for by name", async () => {
+  await using lab = await startChecked();
+  const host = lab.hosts.web1;
+  await deployNew(lab, "bad", "--no-rollback");
+  const mended = await deployNew(lab, "mended");
+  expect(await rollback(lab)).toMatchObject({ error: "health_check_failed", rolled_back: true });
+  expect(host.notes).toEqual(all("mended"));
+  expect(await rollback(lab, "--job", mended.id)).toMatchObject({ error: "health_check_failed", rolled_back: false });
+  expect(host.notes).toEqual({ ...all("first"), running: "bad" });
+});
+
+test("it refuses rather than guess when the way back has been collected", async () => {
+  await using lab = await Lab.start();
+  const host = lab.hosts.web1;
+  await deployNew(lab, "A");
+  await host.rebuildByHand("switch", await lab.repo.commit({ note: "by hand" }));
+  await run(["nix-env", "-p", `${host.root}/nix/var/nix/profiles/system`, "--delete-generations", "2"], {
+    env: lab.env,
+  });
+  await run(["nix-store", "--gc"], { env: lab.env });
+  expect(await rollback(lab)).toMatchObject({ error: "no_such_generation", message: expect.stringContaining("--to") });
+  expect(host.notes).toEqual(all("by hand"));
+});

@@ -1,0 +1,66 @@
+import { expect, test } from "bun:test";
+import { describeUnless } from "../lab/skip.ts";
+import { until } from "../lab/wait.ts";
+import { CANNOT_BOOT, Site } from "./site.ts";
+import { simpleService } from "./unit-file.ts";
+
+const NOTES = "cat /run/current-system/note /nix/var/nix/profiles/system/note /boot-default/note";
+const cancel = async (site, ...args) =>
+  (await site.spawn(["cancel", "deploy.test.web1", "--json", ...args]).exited).json.hosts[0];
+
+describeUnless(CANNOT_BOOT, "a systemd host heals itself", () => {
+  test("when its job is killed, even after the commit has removed the listener", async () => {
+    await using site = await Site.start();
+    const gate = site.gate();
+    await site.commit({ listener: null, activate: gate.script });
+    const result = site.deploy();
+    await gate.reached();
+    await site.web1.sh("systemctl kill --signal=SIGKILL 'homelab-deploy-job-*'");
+    gate.open();
+    expect(await result).toMatchObject({ error: "interrupted", rolled_back: true });
+    expect(await site.web1.sh(NOTES)).toBe("firstfirstfirst");
+
+    const stopped = site.gate();
+    await site.commit({ bootloader: stopped.script });
+    const second = site.deploy();
+    await stopped.reached();
+    await site.web1.sh("systemctl stop 'homelab-deploy-job-*'");
+    stopped.open();
+    expect(await second).toMatchObject({ error: "interrupted", rolled_back: true });
+    expect(await site.web1.sh(NOTES)).toBe("firstfirstfirst");
+  });
+
+  test.each(["direct", "nixos-rebuild"])(
+    "when a dry activation or a hung switch is cancelled (%s)",
+    async (activation) => {
+      const listener = { activation };
+      await using site = await Site.start({ listener });
+      const gate = site.gate();
+      await site.commit({ listener, dryActivate: gate.script });
+      const plan = site.spawn(["plan", "deploy.test.web1"]);
+      await gate.reached();
+      expect((await cancel(site)).status).toBe("completed");
+      await plan.exited;
+
+      // The new listener is up by the time the switch hangs, so the rollback restarts it again.
+      const hangs = simpleService("/bin/sleep infinity", { Type: "oneshot" });
+      await site.commit({ listener: { ...listener, role: "web" }, units: { "hangs.service": hangs } });
+      const result = site.deploy();
+      await site.connected(2);
+      await until(async () => (await site.web1.sh("systemctl is-active hangs || true")) === "activating");
+      expect(await cancel(site, "--force")).toMatchObject({ status: "completed", rolled_back: true });
+      expect(await result).toMatchObject({ error: "cancelled", rolled_back: true });
+      expect(await site.web1.sh(`${NOTES}; systemctl is-active hangs || true`)).toBe("firstfirstfirstinactive");
+      await site.commit({ listener });
+      expect((await site.deploy()).status).toBe("completed");
+    },
+  );
+
+  test("when a commit brings a wrong trusted key, and not when it only renames the host", async () => {
+    await using site = await Site.start();
+    await site.commit({ listener: { trustedKeys: { other: site.nats.publicKeys.get("mcp") } } });
+    expect(await site.deploy()).toMatchObject({ error: "locked_out", rolled_back: true });
+    await site.commit({ listener: { hostname: "web2" } });
+    expect(await site.deploy()).toMatchObject({ status: "completed", renamed_to: "web2" });
+  });
+});

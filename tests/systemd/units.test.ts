@@ -1,0 +1,102 @@
+import { expect, test } from "bun:test";
+import { describeUnless } from "../lab/skip.ts";
+import { CANNOT_BOOT, Site } from "./site.ts";
+import { renderService, simpleService } from "./unit-file.ts";
+
+const SLEEP = "/bin/sleep infinity";
+const BROKEN = simpleService("/bin/false", { Type: "oneshot" });
+const service = (serviceConfig, more = {}) =>
+  renderService({ wantedBy: ["multi-user.target"], serviceConfig, ...more });
+const reloading = (command) => service({ ExecStart: SLEEP, ExecReload: command }, { reloadIfChanged: true });
+const NEEDS_BACKUP = service({ ExecStart: SLEEP }, { requires: ["backup.service"], after: ["backup.service"] });
+const FAILS_ONCE = "/bin/sh -c 'test -e /run/tried || { touch /run/tried; exit 1; }'";
+
+/** Each is a commit on top of a host where backup.service is failing already. */
+const ILL = [
+  ["app.service: cannot start, because backup.service has failed", { "app.service": NEEDS_BACKUP }],
+  ["new.service: cannot start, because backup.service has failed", { "new.service": NEEDS_BACKUP }],
+  ["proxy.service: has failed to reload", { "proxy.service": reloading("/bin/false") }],
+  ["app.service: ran before, and is now down", { "app.service": simpleService("/bin/true") }],
+  [
+    "db.service: has failed",
+    {
+      "db.service": simpleService("/bin/sh -c 'echo Could not acquire lock on /var/lib/app/db; exit 1'", {
+        Type: "oneshot",
+      }),
+    },
+  ],
+];
+const SOUND = [
+  ["NetworkManager-wait-online.service: has failed, and is ignored", { "NetworkManager-wait-online.service": BROKEN }],
+  [
+    "flaky.service: failed in the switch, and has recovered",
+    { "flaky.service": service({ ExecStartPre: FAILS_ONCE, ExecStart: SLEEP, Restart: "on-failure", RestartSec: 2 }) },
+  ],
+  [
+    "app.service: ran before, and a condition now skips it",
+    { "app.service": service({ ExecStart: SLEEP }, { unitConfig: { ConditionPathExists: "/nowhere" } }) },
+  ],
+];
+
+describeUnless(CANNOT_BOOT, "units are judged by systemd's state", () => {
+  const units = {
+    "app.service": simpleService(SLEEP),
+    "proxy.service": reloading("/bin/true"),
+    "backup.service": BROKEN,
+  };
+  const ways = [["direct"], ["nixos-rebuild"]];
+  const optionsFor = (activation, healthTimeout) => ({
+    activation,
+    healthTimeout,
+    environment: { LAB_REBUILD_FLAVOUR: "bash" },
+  });
+
+  test.each(ways)(
+    "a unit that a commit takes down is rolled back, though it never counts as failed (%s)",
+    async (way) => {
+      const listener = optionsFor(way, 1);
+      await using site = await Site.start({ listener, units });
+      for (const [words, changed] of ILL) {
+        await site.commit({ listener, units: { ...units, ...changed } });
+        const result = await site.deploy();
+        expect(result).toMatchObject({ status: "failed", rolled_back: true, message: expect.stringContaining(words) });
+        expect(result.message).not.toContain("Someone else");
+        expect(
+          await site.web1.sh("cat /run/current-system/note /boot-default/note; systemctl is-active app proxy"),
+        ).toBe("firstfirstactive\nactive");
+      }
+      await site.commit({ listener, units, activate: "echo \"Activation script snippet 'etc' failed (1)\"; exit 2" });
+      expect(await site.deploy()).toMatchObject({ error: "build_failed", rolled_back: true });
+    },
+  );
+
+  test.each(ways)("a unit that recovers, is ignored or is gone on purpose is at most a warning (%s)", async (way) => {
+    const listener = optionsFor(way, 30);
+    await using site = await Site.start({ listener, units });
+    const { "backup.service": _, ...sound } = units;
+    for (const [words, changed] of SOUND) {
+      await site.commit({ listener, units: { ...sound, ...changed } });
+      expect(await site.deploy()).toMatchObject({ status: "completed", warnings: [words] });
+    }
+    const transient =
+      "systemd-run --quiet --unit=probe /bin/sh -c 'while [ ! -e /etc/systemd/system/scrub-1.service ]; do sleep 0.1; done; sleep 0.7; exit 1'";
+    await site.commit({
+      listener: { ...listener, ignoreUnits: ["scrub-*"] },
+      units: { "scrub-1.service": BROKEN },
+      activate: transient,
+    });
+    const { status, warnings } = await site.deploy();
+    expect([status, warnings]).toEqual([
+      "completed",
+      expect.arrayContaining(["scrub-1.service: has failed, and is ignored"]),
+    ]);
+  });
+
+  test("a second try of a system that was left in place does not excuse what it broke", async () => {
+    const listener = { healthTimeout: 1 };
+    await using site = await Site.start({ listener });
+    await site.commit({ listener, units: { "app.service": BROKEN } });
+    for (const args of [["--no-rollback"], []]) expect((await site.deploy(...args)).status).toBe("failed");
+    expect(await site.web1.sh("cat /boot-default/note")).toBe("first");
+  });
+});
