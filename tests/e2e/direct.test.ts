@@ -3,6 +3,7 @@ import { readFileSync } from "node:fs";
 import { REBUILD } from "../lab/host.ts";
 import { Lab } from "../lab/lab.ts";
 import { all, CHECK, deployNew, generationsOf, onWeb1, startChecked } from "../lab/scenes.ts";
+import { describeUnless } from "../lab/skip.ts";
 
 const BOTH_WAYS = ["direct", "nixos-rebuild"];
 
@@ -147,4 +148,19 @@ test("--build-timeout replaces the host's limit for one build, in a rollout too"
   // Only the build, because a busy machine could make any other step outlast so short a limit.
   expect((await deployNew(lab, slow("b"), "--build-timeout", "2m")).phase).not.toBe("build");
   expect(lab.hosts.web1.switches).toContain("test b");
+});
+
+describeUnless(process.getuid() !== 0 && "pretending to be NixOS needs root", "under --system-root on NixOS", () => {
+  test("a real NixOS system is never activated", async () => {
+    await using lab = await Lab.start({ web1: { stopped: true } });
+    const host = lab.hosts.web1;
+    lab.write("etc/NIXOS", "");
+    const asNixos = `mount -t overlay overlay -o lowerdir=${lab.path("etc")}:/etc /etc; exec "$@"`;
+    host.options.prefix = ["unshare", "--mount", "sh", "-ec", asNixos, "sh"];
+    await host.start();
+    await lab.repo.commit({ note: "real", files: { "nixos-version": "24.05" } });
+    for (const action of ["switch", "boot", "dry-activate"])
+      expect((await lab.deploy("web1", "--action", action)).message).toContain("this very machine");
+    expect([host.switches.filter((line) => line.endsWith("real")), host.notes]).toEqual([[], all("first")]);
+  });
 });

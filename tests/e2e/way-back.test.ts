@@ -108,3 +108,16 @@ test("it refuses rather than guess when the way back has been collected", async 
   expect(await rollback(lab)).toMatchObject({ error: "no_such_generation", message: expect.stringContaining("--to") });
   expect(host.notes).toEqual(all("by hand"));
 });
+
+test("a config file's action and force are for deploys, and neither a rollback nor a cancel takes them", async () => {
+  await using lab = await Lab.start();
+  const [host, gate] = [lab.hosts.web1, lab.gate()];
+  lab.write("home/.config/homelab-deploy/config.toml", 'action = "test"\nforce = true\n');
+  const result = deployNew(lab, { note: "new", activate: gate.script }, "--action", "switch");
+  await gate.reached();
+  expect((await onWeb1(lab, "cancel")).error).toBe("too_late");
+  gate.open();
+  await result;
+  await rollback(lab);
+  expect(host.notes).toEqual(all("first"));
+});

@@ -92,6 +92,11 @@ describeUnless(
       ['flakeUrl = "git+https://token@h/a";', "would put credentials"],
       ['flakeUrl = "/etc/nixos";', "must be a git flake URL"],
       ['hostname = "a.b";', "hostname and role must be"],
+      ['rebuildArgs = [ "--build-host" "big" ];', "nix.buildMachines"],
+      ['rebuildArgs = [ "--profile-name=test" ];', "cannot choose a profile"],
+      ['rebuildArgs = [ "--specialisation" ];', "name no specialisation"],
+      ['activation = "direct"; rebuildArgs = [ "--install-bootloader" ];', "only activation"],
+      ['rebuildArgs = [ "-p" "system" "--specialisation" "gpu" "--install-bootloader" ];', undefined],
     ])("assertions on { %s }", async (options, message) => {
       const failed = await evaluate(
         `map (a: a.message) (builtins.filter (a: !a.assertion) (system [ ${listener(`tier = "test"; ${options}`)} ]).config.assertions)`,

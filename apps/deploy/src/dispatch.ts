@@ -27,7 +27,12 @@ import { commands } from "./commands/index.ts";
 import { printJson } from "./render/json.ts";
 import { readAliases } from "./targets.ts";
 
-const allFlags: Flags = Object.assign({}, ...Object.values(commands).map((command) => command.flags));
+// Of two flags with one name, the one that a config file may set comes last, and so counts.
+const allFlags: Flags = Object.fromEntries(
+  Object.values(commands)
+    .flatMap((command) => Object.entries(command.flags))
+    .sort(([, a], [, b]) => Number(!a.typedOnly) - Number(!b.typedOnly)),
+);
 const helpFlags: Flags = {
   help: toggle("", { short: "h" }),
   version: toggle(""),

@@ -107,8 +107,11 @@ function finish(
   const earlierMoves = ownMove ? past.moves.slice(0, -1) : past.moves;
   const from = open?.before ?? ownMove?.from ?? seen;
   const moved = verdict !== "undone" && (open || ownMove) && !sameSystems(from, now);
-  const triedAnother = open && !(open.target && sameSystems(open.target, from));
-  const cameToNothing = !moved && (interrupted || (verdict === "failed" && triedAnother));
+  const triedAnother =
+    open && (open.target?.running !== from.running || (open.committing && open.target.profile !== from.profile));
+  // A host that is back on a system that had failed still has that one to leave.
+  const cameToNothing =
+    !moved && (verdict === "undone" ? interrupted && !past.unsettled.running : verdict === "failed" && triedAnother);
 
   const ran = open ? changesRunningSystem(open.action) : true;
   const tried = (open ? open.target?.running : seen.profile) ?? now.running;
