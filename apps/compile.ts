@@ -11,7 +11,7 @@ const ALWAYS = [
 /** These flags are experimental, so only the one Bun on which all tests have passed with them gets them. Nix patches its Bun. */
 const PROVEN =
   Bun.version === "1.5.0" && process.platform === "linux" && process.arch === "x64" && !process.env.NIX_BUILD_TOP;
-const FLAGS = [...ALWAYS, ...(PROVEN ? ["--aot", "--trim"] : ["--bytecode"])];
+export const FLAGS = [...ALWAYS, ...(PROVEN ? ["--aot", "--trim"] : ["--bytecode"])];
 
 /** Compiles a program into one file that needs neither Node nor Bun. */
 export async function compile(entry: string, outfile: string): Promise<void> {
