@@ -8,6 +8,15 @@ import { describeUnless } from "../lab/skip.ts";
 
 const BINARIES = ["hd-deploy", "hd-listener", "hd-mcp"];
 
+// npm always packs at gzip's slowest level and has no setting for it. The level means nothing to an install.
+const FAST_GZIP = `
+const zlib = require("node:zlib");
+const { Gzip } = zlib;
+zlib.Gzip = function (options) {
+  return new Gzip({ ...options, level: 1 });
+};
+`;
+
 test("copied binaries run with no environment, and ignore a .env and a bunfig.toml beside them", async () => {
   await using lab = await Lab.start();
   const cwd = lab.path("some dir");
@@ -55,6 +64,7 @@ describeUnless(NO_NPM, "npm installs the three commands", () => {
         PATH,
         TMPDIR: lab.env.TMPDIR,
         npm_config_cache: lab.path("cache"),
+        NODE_OPTIONS: `${process.env.NODE_OPTIONS ?? ""} --require "${lab.write("fast-gzip.cjs", FAST_GZIP)}"`,
       };
       const [clone, project] = [lab.path("clone"), lab.path("project")];
       mkdirSync(clone);
