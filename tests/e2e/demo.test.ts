@@ -6,7 +6,8 @@ import { Process, processesWith, REPOSITORY, run } from "../lab/processes.ts";
 test("the demo deploys, fails a build, prints an environment that works, and cleans up", async () => {
   const demo = new Process([process.execPath, "tests/demo/main.ts", "--keep"], { cwd: REPOSITORY, env: process.env });
   try {
-    await demo.prints("Press Ctrl-C");
+    // Step by step, because the deadline of one wait is too short for the whole demo on a busy machine.
+    for (const step of ["HOST", "3 completed", "1 failed", "Rolled back", "Press Ctrl-C"]) await demo.prints(step);
     expect(demo.stdout).toMatch(
       /3 completed[\s\S]*unknown directive[\s\S]*1 failed[\s\S]*Rolled back[\s\S]*1 failed, 2 skipped/,
     );
