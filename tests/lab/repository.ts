@@ -43,6 +43,8 @@ export interface Change extends SystemConfig {
 export class Repository {
   readonly bare: string;
   readonly work: string;
+  /** Files by name that every commit has beside the lab's flake, or in its place. */
+  readonly flakeFiles: Record<string, string> = {};
   daemon: Process | undefined;
   private count = 0;
 
@@ -89,6 +91,7 @@ export class Repository {
     const system = `${process.arch === "arm64" ? "aarch64" : "x86_64"}-linux`;
     const lab = { id: this.env.LAB_ID, system, path: this.builderPath, hosts: Object.fromEntries(configs) };
     cpSync(join(import.meta.dir, "nixos"), join(this.work, dir), { recursive: true });
+    for (const [name, text] of Object.entries(this.flakeFiles)) writeFileSync(join(this.work, dir, name), text);
     writeFileSync(join(this.work, dir, "lab.json"), `${JSON.stringify(lab, null, 2)}\n`);
     await this.git("add", "-A");
     await this.git(...gitArgs, "commit", "-q", "--allow-empty", "-m", shared.note ?? `change ${this.count}`);

@@ -4,7 +4,7 @@ import { Gate } from "../lab/gate.ts";
 import { REBUILD } from "../lab/host.ts";
 import { NatsServer } from "../lab/nats.ts";
 import { evalNix, toNix } from "../lab/nix.ts";
-import { binary, Process, REPOSITORY, run } from "../lab/processes.ts";
+import { binary, type Env, Process, REPOSITORY, run } from "../lab/processes.ts";
 import { type Change, Repository } from "../lab/repository.ts";
 import { Sandbox } from "../lab/sandbox.ts";
 import { until } from "../lab/wait.ts";
@@ -37,11 +37,13 @@ export class Site extends Sandbox {
   /** Only its keys and users: the server runs in a container. */
   readonly nats = new NatsServer(this.path("nats"), 4222, this.env);
   readonly repo = new Repository(this.path("git"), 9418, this.env, ["web1"], "/usr/bin");
+  /** The directories of this machine that web1 can read, by their path there. */
+  protected readonly mounts: Record<string, string> = { "/opt/nixos/bin": dirname(REBUILD) };
   private natsOnWeb1 = false;
   private gates = 0;
 
   static async start({ natsOnWeb1 = false, ...first }: SiteChange & { natsOnWeb1?: boolean } = {}) {
-    const site = new Site();
+    const site = new this();
     site.natsOnWeb1 = natsOnWeb1;
     try {
       await site.boot(first);
@@ -67,7 +69,7 @@ export class Site extends Sandbox {
     return this.repo.commit({ ...change, files: { ...Object.fromEntries(unitFiles), ...files } });
   }
 
-  spawn(args: string[]) {
+  spawn(args: string[], more: Env = {}) {
     const connection = {
       NATS_URL: this.natsUrl,
       NKEY_FILE: this.nats.key("admin"),
@@ -77,6 +79,7 @@ export class Site extends Sandbox {
     const env = {
       ...this.env,
       ...Object.fromEntries(Object.entries(connection).map(([name, value]) => [`HOMELAB_DEPLOY_${name}`, value])),
+      ...more,
     };
     return new Process([...this.hub.inNetwork, binary("hd-deploy"), ...args], { env });
   }
@@ -85,6 +88,15 @@ export class Site extends Sandbox {
     const done = await this.spawn(["deploy.test.web1", "--json", ...args]).exited;
     if (done.json.hosts.length !== 1) throw new Error(`Expected one result:\n${done.output}\n${await this.journal()}`);
     return done.json.hosts[0];
+  }
+
+  /** Runs nixos-rebuild on web1 for a commit of master, as an admin at its console would, and returns all it prints. */
+  rebuildByHand(args: string, commit: string) {
+    const flake = `git://${HUB}/hosts.git?ref=refs/heads/master&rev=${commit}#web1`;
+    return this.web1.sh(`
+      export HOMELAB_DEPLOY_SYSTEM_ROOT=/ NIX_CONFIG='${FLAKES}'
+      /opt/nixos/bin/nixos-rebuild ${args} --flake '${flake}' 2>&1
+    `);
   }
 
   /** A gate for web1's scripts, with its other side here. */
@@ -118,6 +130,16 @@ export class Site extends Sandbox {
     await super[Symbol.asyncDispose]();
   }
 
+  /** Gives the booted web1 its first system, which may have units that fail. */
+  protected async install(first: SiteChange) {
+    const commit = await this.commit({ note: "first", ...first });
+    await this.web1.sh("mkdir -p /nix/var/nix/profiles");
+    await this.rebuildByHand("switch --fast", commit).catch((error) => {
+      if (!error.message.includes("the following units failed")) throw error;
+    });
+    await this.web1.sh('ln -s "$(readlink /run/current-system)" /run/booted-system');
+  }
+
   private async listenerUnit(options: Record<string, unknown>) {
     const cfg = {
       package: "/opt/hd",
@@ -148,7 +170,7 @@ export class Site extends Sandbox {
     await Promise.all([
       this.repo.create(),
       this.hub.boot({ "/opt/hd/bin": binaries }),
-      this.web1.boot({ "/opt/hd/bin": binaries, "/opt/nixos/bin": dirname(REBUILD) }),
+      this.web1.boot({ "/opt/hd/bin": binaries, ...this.mounts }),
     ]);
 
     await run([
@@ -169,12 +191,7 @@ export class Site extends Sandbox {
     await this.web1.sh(`ip address add ${WEB1}/24 dev eth0; ip link set eth0 up`);
     await this.repo.serve(HUB, this.hub.inNetwork);
 
-    await this.commit({ note: "first", ...first });
-    await this.web1.sh(`
-      mkdir -p /nix/var/nix/profiles
-      HOMELAB_DEPLOY_SYSTEM_ROOT=/ NIX_CONFIG='${FLAKES}' /opt/nixos/bin/nixos-rebuild switch --fast --flake git://${HUB}/hosts.git#web1 || [ $? = 4 ]
-      ln -s "$(readlink /run/current-system)" /run/booted-system
-    `);
+    await this.install(first);
     if (!first.listener?.nkeyFile) await this.connected();
   }
 }
