@@ -124,7 +124,7 @@ start_units() {
   rm -f $pending
 
   failed=$(failed_units)
-  new=$(in_state active,activating | grep -vxF "$(sorted $before $failed)" | grep -v '\.scope$')
+  new=$(in_state active,activating | grep -vxF -e "$(sorted $before $failed)" | grep -v '\.scope$')
   announce "the following new units were started" $new
   if [ -n "$failed" ]; then
     announce "warning: the following units failed" $failed
