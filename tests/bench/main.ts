@@ -1,11 +1,14 @@
 // Measures each target beside its baseline. Arguments choose benchmarks by name. Exits with 1 if a target is missed.
+// With NIXPKGS, `changed` evaluates real NixOS under systemd. ROUNDS replaces the number of rounds of each race.
 import { cpus, totalmem } from "node:os";
+import { NIXPKGS } from "../nix/nixpkgs.ts";
+import { changedOnNixos } from "./changed-on-nixos.ts";
 import { changed, unchanged } from "./deploys.ts";
 import { memory, size } from "./footprint.ts";
 import { scale } from "./scale.ts";
 import { status } from "./status.ts";
 
-const BENCHMARKS = { changed, unchanged, status, scale, memory, size };
+const BENCHMARKS = { changed: NIXPKGS ? changedOnNixos : changed, unchanged, status, scale, memory, size };
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
 const unknown = chosen.find((name) => !Object.hasOwn(BENCHMARKS, name));
 if (unknown) throw new Error(`There is no benchmark "${unknown}". Choose from ${Object.keys(BENCHMARKS).join(", ")}.`);
@@ -14,10 +17,9 @@ console.log(`${cpus().length} × ${cpus()[0].model}, ${Math.round(totalmem() / 2
 console.log("| What | Measured | Baseline | Ratio | Target | |\n|---|---|---|---|---|---|");
 for (const name of chosen) {
   for (const { what, measured, baseline, ratio, limit, unit } of await BENCHMARKS[name]()) {
-    const met = ratio <= limit;
-    console.log(
-      `| ${what} | ${measured} | ${baseline} | ${unit ? "" : ratio.toPrecision(3)} | ≤ ${limit} ${unit ?? "×"} | ${met ? "met" : "missed"} |`,
-    );
+    const met = limit === undefined || ratio <= limit;
+    const target = limit === undefined ? "none |" : `≤ ${limit} ${unit ?? "×"} | ${met ? "met" : "missed"}`;
+    console.log(`| ${what} | ${measured} | ${baseline} | ${unit ? "" : ratio.toPrecision(3)} | ${target} |`);
     if (!met) process.exitCode = 1;
   }
 }

@@ -1,12 +1,12 @@
 import { readProc } from "../lab/processes.ts";
 
-/** One line of the report: a figure beside its baseline from the same run, and the most that it may be. */
+/** One line of the report: a figure beside its baseline from the same run, and the most that it may be, if any. */
 export interface Row {
   what: string;
   measured: string;
   baseline: string;
   ratio: number;
-  limit: number;
+  limit?: number;
   unit?: string;
 }
 
@@ -22,7 +22,9 @@ export function median(values: number[]) {
 }
 
 /** The median time of each contender. They take turns, in rotating order, after one round that is not counted. */
-export async function race<Name extends string>(rounds: number, contenders: Record<Name, () => Promise<number>>) {
+export async function race<Name extends string>(usualRounds: number, contenders: Record<Name, () => Promise<number>>) {
+  const rounds = Number(process.env.ROUNDS || usualRounds);
+  if (!Number.isInteger(rounds) || rounds < 1) throw new Error("ROUNDS must be a whole number, 1 or more.");
   const names = Object.keys(contenders) as Name[];
   const times = Object.fromEntries(names.map((name) => [name, []]));
   for (let round = 0; round <= rounds; round++) {
@@ -35,7 +37,7 @@ export async function race<Name extends string>(rounds: number, contenders: Reco
   return Object.fromEntries(names.map((name) => [name, median(times[name])])) as Record<Name, number>;
 }
 
-export function versus(what: string, measured: number, baseline: number, unit: "ms" | "MB", limit: number): Row {
+export function versus(what: string, measured: number, baseline: number, unit: "ms" | "MB", limit?: number): Row {
   const show = (value: number) => `${value.toFixed(unit === "MB" ? 1 : 0)} ${unit}`;
   return { what, measured: show(measured), baseline: show(baseline), ratio: measured / baseline, limit };
 }
