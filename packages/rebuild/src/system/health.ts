@@ -1,6 +1,7 @@
-import { cleanLine, type Finding, formatDuration, messageOf } from "@homelab-deploy/protocol";
+import { cleanLine, type Finding, formatDuration } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import { capture, describeExit, type Environment } from "../process/run.ts";
+import { explainRequest, trustedAuthorities } from "./trust.ts";
 
 /** What a host must pass to count as healthy. */
 export const Checks = v.object({
@@ -24,7 +25,7 @@ export function probe({ commands, urls, path }: Checks, { env, deadlineMs, tree 
   const signal = AbortSignal.timeout(Math.ceil(deadlineMs));
   const judge = async (topic: string, attempt: Promise<string | undefined>): Promise<Finding> => {
     const problem = await attempt.catch((error: unknown) =>
-      signal.aborted ? `gave no answer within ${formatDuration(deadlineMs)}` : messageOf(error),
+      signal.aborted ? `gave no answer within ${formatDuration(deadlineMs)}` : explainRequest(error),
     );
     return {
       topic: cleanLine(topic, 120),
@@ -43,8 +44,9 @@ export function probe({ commands, urls, path }: Checks, { env, deadlineMs, tree 
     const said = (done.stderr.trim() || done.stdout.trim()).split("\n").at(-1);
     return done.code === 0 ? undefined : `${describeExit(done)}${said ? `: ${said}` : ""}`;
   };
+  const tls = urls.some((url) => /^https:/i.test(url)) ? { ca: trustedAuthorities(env) } : undefined;
   const get = async (url: string): Promise<string | undefined> => {
-    const response = await fetch(url, { signal, redirect: "manual", keepalive: false });
+    const response = await fetch(url, { signal, redirect: "manual", keepalive: false, tls });
     await response.body?.cancel();
     return response.status < 400 ? undefined : `answered ${response.status}`;
   };
