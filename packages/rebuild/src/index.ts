@@ -1,3 +1,4 @@
+export { SHA1_BY_DEFAULT } from "./git/object-format.ts";
 export * from "./git/policy.ts";
 export { findNamed, noSuchRevision, type Refs } from "./git/refs.ts";
 export * from "./git/repository.ts";

@@ -40,7 +40,7 @@ export function missingTools(tools: string[]): { tool: string; message: string }
 
 export function jobEnvironment({ systemRoot }: JobSettings): Environment {
   const inherited = Object.entries(process.env).filter(([name]) => !UNIT_VARIABLES.test(name));
-  return { ...Object.fromEntries(inherited), HOMELAB_DEPLOY_SYSTEM_ROOT: systemRoot };
+  return { ...Object.fromEntries(inherited), ...SHA1_BY_DEFAULT, HOMELAB_DEPLOY_SYSTEM_ROOT: systemRoot };
 }
 
 /** Names a job's processes: those that may be ended at any time because they change nothing, or the others. */

@@ -2,6 +2,8 @@ import { rmSync } from "node:fs";
 import { cleanText, Fault, formatDuration, quote, shortCommit } from "@homelab-deploy/protocol";
 import { describeRemote, type FlakeUrl, type Pin } from "../nix/flake-url.ts";
 import { type Captured, capture, type Environment } from "../process/run.ts";
+import { isDamaged } from "./damage.ts";
+import { requireSha1, SHA1_BY_DEFAULT } from "./object-format.ts";
 import { bestRef, findNamed, looksLikeHash, noSuchRevision, parseRefs, type Refs } from "./refs.ts";
 
 /** Listing refs is quick wherever the repository is reachable at all. */
@@ -23,6 +25,7 @@ export class Repository {
   readonly name: string;
   private listed: Promise<Refs> | undefined;
   private mirrored: Promise<void> | undefined;
+  private examined = false;
 
   constructor(private readonly settings: RepositorySettings) {
     this.name = describeRemote(settings.flake);
@@ -62,7 +65,11 @@ export class Repository {
   async inMirror(...args: string[]): Promise<Captured> {
     this.mirrored ??= this.updateMirror();
     await this.mirrored;
-    return this.git([`--git-dir=${this.settings.mirrorDir}`, ...args]);
+    const answer = await this.mirrorGit(...args);
+    // A fetch does not notice damage behind the tips, and git's answer would then pass for a "no".
+    return /^(error|fatal): /m.test(answer.stderr) && (await this.replaceIfDamaged())
+      ? this.mirrorGit(...args)
+      : answer;
   }
 
   private async listRefs(): Promise<Refs> {
@@ -80,6 +87,7 @@ export class Repository {
     ];
     const listing = await this.git(args, Math.min(LIST_DEADLINE_MS, this.settings.timeoutMs));
     if (listing.code !== 0) throw this.unreachable(listing.stderr);
+    requireSha1(listing.stdout, this.name);
     return parseRefs(listing.stdout);
   }
 
@@ -103,12 +111,26 @@ export class Repository {
         "Give more of the hash.",
       );
     }
+    if (pins.size === 0 && (await this.replaceIfDamaged())) return this.findHash(refs, hash);
     return [...pins.values()][0];
   }
 
   private async updateMirror(): Promise<void> {
-    if ((await this.fetch()).code === 0) return;
     // A killed fetch leaves locks or damage behind, and the mirror is only a cache.
+    if ((await this.fetch()).code !== 0) await this.replaceMirror();
+  }
+
+  /** Looks only once, and returns whether the mirror is now a new one. */
+  private async replaceIfDamaged(): Promise<boolean> {
+    if (this.examined) return false;
+    this.examined = true;
+    if (!(await isDamaged(this.settings.mirrorDir, (...args) => this.mirrorGit(...args)))) return false;
+    this.mirrored = this.replaceMirror();
+    await this.mirrored;
+    return true;
+  }
+
+  private async replaceMirror(): Promise<void> {
     rmSync(this.settings.mirrorDir, { recursive: true, force: true });
     const again = await this.fetch();
     if (again.code !== 0) throw this.unreachable(again.stderr);
@@ -137,12 +159,17 @@ export class Repository {
     return stdout.split("\n").filter(Boolean);
   }
 
+  private mirrorGit(...args: string[]): Promise<Captured> {
+    return this.git([`--git-dir=${this.settings.mirrorDir}`, ...args]);
+  }
+
   private async git(args: string[], deadlineMs: number = this.settings.timeoutMs): Promise<Captured> {
-    const { env, signal, tree } = this.settings;
+    const { signal, tree } = this.settings;
+    const env = { ...this.settings.env, ...NO_PROMPTS, ...SHA1_BY_DEFAULT };
     const deadline = AbortSignal.timeout(deadlineMs);
     const both = signal ? AbortSignal.any([signal, deadline]) : deadline;
     try {
-      return await capture({ argv: ["git", ...args], env: { ...env, ...NO_PROMPTS }, cwd: "/", signal: both, tree });
+      return await capture({ argv: ["git", ...args], env, cwd: "/", signal: both, tree });
     } catch (error) {
       throw error === deadline.reason
         ? this.unreachable(`git gave no answer within ${formatDuration(deadlineMs)}.`)
