@@ -2,6 +2,7 @@ export { SHA1_BY_DEFAULT } from "./git/object-format.ts";
 export * from "./git/policy.ts";
 export { findNamed, noSuchRevision, type Refs } from "./git/refs.ts";
 export * from "./git/repository.ts";
+export * from "./nix/cache-repair.ts";
 export * from "./nix/changes.ts";
 export * from "./nix/explain.ts";
 export * from "./nix/flake-url.ts";
