@@ -124,23 +124,17 @@ for (const [name, tools, skip] of [
     test("a damaged git input is fetched again, though Nix has cached the failure", async () => {
       await using lab = await start();
       const git = (...args: string[]) => run(["git", "-C", lab.path("git/input"), ...args], { env: lab.env });
-      const commit = async (note: string) => {
-        lab.write("git/input/file", note);
-        await git("init", "-q", "-b", "master");
-        await git("add", "file");
-        await git("commit", "-qm", note);
-        const url = lab.repo.flakeUrl.replace("hosts.git", "input");
-        await commitWithInput(
-          lab,
-          note,
-          `type = "git"; url = "${url}"; ref = "master"; rev = "${await git("rev-parse", "HEAD")}";`,
-        );
-      };
-      await commit("before");
+      lab.write("git/input/file", "text");
+      await git("init", "-q", "-b", "master");
+      await git("add", "file");
+      await git("commit", "-qm", "first");
+      const [url, rev] = [lab.repo.flakeUrl.replace("hosts.git", "input"), await git("rev-parse", "HEAD")];
+      const input = `type = "git"; url = "${url}"; ref = "master"; rev = "${rev}";`;
+      await commitWithInput(lab, "before", input);
       await completes(lab, "before");
-      const first = await git("rev-parse", "HEAD");
-      overwrite(cached(lab, `gitv3/*/objects/${first.slice(0, 2)}/${first.slice(2)}`));
-      await commit("after");
+      await collectGarbage(lab);
+      overwrite(cached(lab, `gitv3/*/objects/${rev.slice(0, 2)}/${rev.slice(2)}`));
+      await commitWithInput(lab, "after", input);
       expect((await completes(lab, "after")).match(/removed/g)).toHaveLength(1);
     });
 
@@ -152,6 +146,8 @@ for (const [name, tools, skip] of [
       const input = `type = "tarball"; url = "file://${dir}.tar.gz"; narHash = "${hash}";`;
       await commitWithInput(lab, "before", input);
       await completes(lab, "before");
+      await lab.repo.commit({ evalError: "a typo" });
+      expect((await lab.deploy("web1")).warnings ?? []).toEqual([]);
       await collectGarbage(lab);
       for (const pack of cached(lab, "tarball-cache*/objects/pack/*.pack"))
         overwrite([pack], (old) => old.fill(0, 16, old.length - 20));

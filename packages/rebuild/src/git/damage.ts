@@ -1,3 +1,4 @@
+import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { inflateSync } from "node:zlib";
 import type { Captured } from "../process/run.ts";
@@ -10,10 +11,12 @@ export type Git = (...args: string[]) => Promise<Captured>;
 const READ_ALL_UP_TO_BYTES = 16 * 1024 * 1024;
 /** A power cut hits the files that were written last. */
 const NEWEST_LOOSE_OBJECTS = 2000;
+const NEWEST_PACK_BYTES = 128 * 1024 * 1024;
+const SHA1_BYTES = 20;
 /** Keeps a command line well below the kernel's limit. */
 const MAX_TIPS = 5000;
 const LOOSE_OBJECT = /\/[0-9a-f]{2}\/[0-9a-f]{38,}$/;
-const PACK_INDEX = /\/pack-([0-9a-f]{40,})\.idx$/;
+const PACK_FILE = /\/pack-[0-9a-f]{40}\.(idx|pack)$/;
 
 /** Whether a bare repository is beyond use. It changes nothing. */
 export async function isDamaged(gitDir: string, git: Git): Promise<boolean> {
@@ -38,9 +41,7 @@ function isTorn(files: FileEntry[]): boolean {
 function hasTornObject(files: FileEntry[]): boolean {
   const loose = files.filter(({ path }) => LOOSE_OBJECT.test(path));
   if (loose.some(({ stats }) => stats.size === 0)) return true;
-  return loose
-    .filter(({ stats }) => stats.size <= READ_ALL_UP_TO_BYTES)
-    .sort((a, b) => b.stats.mtimeMs - a.stats.mtimeMs)
+  return newestFirst(loose.filter(({ stats }) => stats.size <= READ_ALL_UP_TO_BYTES))
     .slice(0, NEWEST_LOOSE_OBJECTS)
     .some(({ path }) => !inflates(readFileSync(path)));
 }
@@ -54,16 +55,24 @@ function inflates(bytes: Buffer): boolean {
   }
 }
 
-/** A pack ends with its checksum, and its index with that one and then its own. */
+/** git ignores a pack without its index, and the reverse. */
 function hasTornPack(files: FileEntry[]): boolean {
   const paths = new Set(files.map(({ path }) => path));
-  return files.some(({ path: index }) => {
-    const [hash, pack] = [PACK_INDEX.exec(index)?.[1], index.replace(/idx$/, "pack")];
-    if (!hash || !paths.has(pack)) return false;
-    const length = hash.length / 2;
-    const checksum = lastBytes(pack, length);
-    return checksum.every((byte) => byte === 0) || !checksum.equals(lastBytes(index, 2 * length).subarray(0, length));
+  const isPaired = (path: string): boolean => ["idx", "pack"].every((end) => paths.has(path.replace(/\w+$/, end)));
+  let budget = NEWEST_PACK_BYTES;
+  return newestFirst(files.filter(({ path }) => PACK_FILE.test(path) && isPaired(path))).some(({ path, stats }) => {
+    if (stats.size > budget) return lastBytes(path, SHA1_BYTES).every((byte) => byte === 0);
+    budget -= stats.size;
+    return !endsWithChecksum(readFileSync(path));
   });
+}
+
+function endsWithChecksum(bytes: Buffer): boolean {
+  return createHash("sha1").update(bytes.subarray(0, -SHA1_BYTES)).digest().equals(bytes.subarray(-SHA1_BYTES));
+}
+
+function newestFirst(files: FileEntry[]): FileEntry[] {
+  return files.toSorted((a, b) => b.stats.mtimeMs - a.stats.mtimeMs);
 }
 
 /** fsck only finds the tips that no ref names, as Nix fetches them: its own verdict also blames odd but usable history. */
