@@ -1,6 +1,4 @@
-import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
-import { inflateSync } from "node:zlib";
 import type { Captured } from "../process/run.ts";
 import { type FileEntry, filesBelow, lastBytes, textOf } from "../system/files.ts";
 
@@ -46,9 +44,9 @@ function hasTornObject(files: FileEntry[]): boolean {
     .some(({ path }) => !inflates(readFileSync(path)));
 }
 
-function inflates(bytes: Buffer): boolean {
+function inflates(bytes: Buffer<ArrayBuffer>): boolean {
   try {
-    inflateSync(bytes);
+    Bun.inflateSync(bytes, { windowBits: 15 });
     return true;
   } catch {
     return false;
@@ -68,7 +66,10 @@ function hasTornPack(files: FileEntry[]): boolean {
 }
 
 function endsWithChecksum(bytes: Buffer): boolean {
-  return createHash("sha1").update(bytes.subarray(0, -SHA1_BYTES)).digest().equals(bytes.subarray(-SHA1_BYTES));
+  return new Bun.CryptoHasher("sha1")
+    .update(bytes.subarray(0, -SHA1_BYTES))
+    .digest()
+    .equals(bytes.subarray(-SHA1_BYTES));
 }
 
 function newestFirst(files: FileEntry[]): FileEntry[] {

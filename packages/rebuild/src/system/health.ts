@@ -1,7 +1,8 @@
 import { cleanLine, type Finding, formatDuration } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import { capture, describeExit, type Environment } from "../process/run.ts";
-import { explainRequest, trustedAuthorities } from "./trust.ts";
+import { explainRequest } from "./request-errors.ts";
+import { trustedAuthorities } from "./trust.ts";
 
 /** What a host must pass to count as healthy. */
 export const Checks = v.object({
@@ -44,8 +45,8 @@ export function probe({ commands, urls, path }: Checks, { env, deadlineMs, tree 
     const said = (done.stderr.trim() || done.stdout.trim()).split("\n").at(-1);
     return done.code === 0 ? undefined : `${describeExit(done)}${said ? `: ${said}` : ""}`;
   };
-  const tls = urls.some((url) => /^https:/i.test(url)) ? { ca: trustedAuthorities(env) } : undefined;
   const get = async (url: string): Promise<string | undefined> => {
+    const tls = /^https:/i.test(url) ? { ca: await trustedAuthorities(env) } : undefined;
     const response = await fetch(url, { signal, redirect: "manual", keepalive: false, tls });
     await response.body?.cancel();
     return response.status < 400 ? undefined : `answered ${response.status}`;

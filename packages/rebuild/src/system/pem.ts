@@ -1,5 +1,3 @@
-import { X509Certificate } from "node:crypto";
-
 const BLOCK = /-----BEGIN (?:TRUSTED )?CERTIFICATE-----([^-]*)-----END /g;
 const SEQUENCE = 0x30;
 const REJECTED_USES = 0xa0;
@@ -16,7 +14,8 @@ interface DerElement {
  * A bundle's certificates that may vouch for a server, each as plain PEM. Bun refuses a whole list for one bad entry,
  * and skips OpenSSL's TRUSTED CERTIFICATE form, which NixOS's bundle can hold: a certificate, and then its uses.
  */
-export function serverAuthorities(bundle: string): string[] {
+export async function serverAuthorities(bundle: string): Promise<string[]> {
+  const { X509Certificate } = await import("node:crypto");
   return [...bundle.matchAll(BLOCK)].flatMap(([, base64 = ""]) => {
     try {
       const [certificate, uses] = elementsOf(Buffer.from(base64, "base64"));
