@@ -73,11 +73,13 @@ test("no export is left without a user", async () => {
     files.flatMap((file) => read(file).match(/\w+/g)),
     (word) => word,
   );
-  const exported = sources.flatMap((file) =>
-    [...read(file).matchAll(/^export (?:async )?(?:function|const|class|interface|type) (\w+)/gm)].map(
-      ([, name]) => name,
-    ),
-  );
+  const exported = sources
+    .filter((file) => !file.endsWith("/released.ts"))
+    .flatMap((file) =>
+      [...read(file).matchAll(/^export (?:async )?(?:function|const|class|interface|type) (\w+)/gm)].map(
+        ([, name]) => name,
+      ),
+    );
   expect(exported.filter((name) => uses.get(name).length < 2)).toEqual([]);
 });
 

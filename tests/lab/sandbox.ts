@@ -22,7 +22,10 @@ export class Sandbox {
     for (const name of ["home", "tmp", "nix/etc"]) mkdirSync(this.path(name), { recursive: true });
     writeFileSync(this.path("nix/etc/registry.json"), '{"version": 2, "flakes": []}');
     writeFileSync(this.path("nix/etc/nix.conf"), `${NIX_CONF}flake-registry = ${this.path("nix/etc/registry.json")}\n`);
-    writeFileSync(this.path("home/.gitconfig"), "[user]\nname = Lab\nemail = lab@example.invalid\n");
+    writeFileSync(
+      this.path("home/.gitconfig"),
+      "[user]\nname = Lab\nemail = lab@example.invalid\n[maintenance]\nauto = false\n[receive]\nautogc = false\n[init]\ntemplateDir =\n",
+    );
     this.env = {
       LAB_ID: basename(this.dir),
       PATH: `${this.path("bin")}:${process.env.PATH}:/usr/sbin`,

@@ -11,6 +11,8 @@
         args = [ "-ec" script ];
         PATH = lab.path;
         LAB_ID = lab.id;
+        # Spares each build a call of the remote build hook.
+        preferLocalBuild = true;
       } // attrs);
 
       # One per host, because the hosts share a store and would queue for a common one.

@@ -1,6 +1,6 @@
 import { spawn } from "node:child_process";
 import { cleanText, Fault, messageOf } from "@homelab-deploy/protocol";
-import { capture, type Environment, findTool, System } from "@homelab-deploy/rebuild";
+import { capture, type Environment, findTool, SHA1_BY_DEFAULT, System } from "@homelab-deploy/rebuild";
 import type { JobRecord, JobSettings } from "../state/formats.ts";
 import type { Job } from "../state/job-store.ts";
 

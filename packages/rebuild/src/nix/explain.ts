@@ -5,7 +5,7 @@ const CONSEQUENCE = /dependencies of derivation|dependenc(y|ies) failed|returned
 const NOISE = /^\s*(\(use '--show-trace'|\(stack trace truncated|Command '.*' returned non-zero|\d*\|[\s^]*$)/;
 
 /** At the start of a line, because the output also quotes the journals of failed units. */
-const SWITCH_LOCKED =
+export const SWITCH_LOCKED =
   /^Could not acquire lock( - .*)?$|^Failed to .*nixos-rebuild-switch-to-configuration.* (was already loaded|already exists)/m;
 
 const HINTS: [RegExp, string][] = [
@@ -48,10 +48,6 @@ export function explainActivation(output: string[]): string[] {
 /** A line in which switch-to-configuration says what went wrong. */
 export function isVerdict(line: string): boolean {
   return /^(warning: (the following|user activation)|Failed to |Activation script snippet )/.test(line);
-}
-
-export function lostSwitchLock(text: string): boolean {
-  return SWITCH_LOCKED.test(text);
 }
 
 export function hintFor(text: string): string | undefined {

@@ -108,11 +108,6 @@ export class System {
   }
 }
 
-export function specialisationsOf(system: string): string[] {
-  const dir = join(system, "specialisation");
-  return (attempt(() => readdirSync(dir)) ?? []).flatMap((name) => realPath(join(dir, name)) ?? []);
-}
-
 export function specialisationOf(system: string, name: string): string | null {
   return realPath(join(system, "specialisation", name));
 }

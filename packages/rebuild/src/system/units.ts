@@ -30,10 +30,6 @@ export async function readUnits(env: Environment, also: string[] = []): Promise<
   return forgotten.length > 0 ? new Map([...(await show(forgotten, env)), ...units]) : units;
 }
 
-export function failedUnits(units: Map<string, Unit>): string[] {
-  return [...units].filter(([, unit]) => unit.failed || unit.reloadFailed).map(([name]) => name);
-}
-
 /** Whether systemd is still starting the units of this boot. */
 export async function isBooting(env: Environment): Promise<boolean> {
   const argv: [string, string] = ["systemctl", "is-system-running"];

@@ -1,5 +1,5 @@
 import { Fault, formatDuration, MAX_REQUESTED_TIMEOUT_MS } from "@homelab-deploy/protocol";
-import { type Control, isImpure, type Pin, pinnedRef } from "@homelab-deploy/rebuild";
+import { type Control, isImpure, type Pin, pinnedRef, withCacheRepair } from "@homelab-deploy/rebuild";
 import { targetFor } from "../activation/activation.ts";
 import { activationFor } from "../activation/choose.ts";
 import { endOwnSwitch } from "../activation/control.ts";
@@ -13,7 +13,11 @@ export async function build(pin: Pin, context: JobContext): Promise<string> {
   const remedy = "Deploy again to carry on from what is built, with a longer --build-timeout if need be.";
   context.reporter.phase("build");
   const system = await stoppable("build", timeoutMs, remedy, context, (control) =>
-    context.rebuild.build(pinnedRef(context.flake, pin), control),
+    withCacheRepair(() => context.rebuild.build(pinnedRef(context.flake, pin), control), {
+      ...control,
+      env: context.env,
+      report: (message) => context.reporter.warn(message),
+    }),
   );
   context.hostFile.rememberBuild(pin.commit, system);
   return system;

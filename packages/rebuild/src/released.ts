@@ -1,0 +1,17 @@
+// Exported by an earlier release, and so kept, though nothing here calls them.
+import { SWITCH_LOCKED } from "./nix/explain.ts";
+import { entriesOf } from "./system/files.ts";
+import { realPath } from "./system/system.ts";
+import type { Unit } from "./system/units.ts";
+
+export function failedUnits(units: Map<string, Unit>): string[] {
+  return [...units].filter(([, unit]) => unit.failed).map(([name]) => name);
+}
+
+export function lostSwitchLock(text: string): boolean {
+  return SWITCH_LOCKED.test(text);
+}
+
+export function specialisationsOf(system: string): string[] {
+  return entriesOf(`${system}/specialisation`).flatMap(({ path }) => realPath(path) ?? []);
+}
