@@ -9,12 +9,16 @@ const service = (serviceConfig, more = {}) =>
   renderService({ wantedBy: ["multi-user.target"], serviceConfig, ...more });
 const reloading = (command) => service({ ExecStart: SLEEP, ExecReload: command }, { reloadIfChanged: true });
 const NEEDS_BACKUP = service({ ExecStart: SLEEP }, { requires: ["backup.service"], after: ["backup.service"] });
-const FAILS_ONCE = "/bin/sh -c 'test -e /run/tried || { touch /run/tried; exit 1; }'";
+const FAILS_ONCE = "/bin/sh -c 'test -e /run/tried || { touch /run/tried; exit 1; }; exec sleep infinity'";
 
 /** Each is a commit on top of a host where backup.service is failing already. */
 const ILL = [
   ["app.service: cannot start, because backup.service has failed", { "app.service": NEEDS_BACKUP }],
   ["new.service: cannot start, because backup.service has failed", { "new.service": NEEDS_BACKUP }],
+  [
+    "new.service: cannot start, because typo.service is missing",
+    { "new.service": service({ ExecStart: SLEEP }, { requires: ["typo.service"] }) },
+  ],
   ["proxy.service: has failed to reload", { "proxy.service": reloading("/bin/false") }],
   ["app.service: ran before, and is now down", { "app.service": simpleService("/bin/true") }],
   [
@@ -29,8 +33,8 @@ const ILL = [
 const SOUND = [
   ["NetworkManager-wait-online.service: has failed, and is ignored", { "NetworkManager-wait-online.service": BROKEN }],
   [
-    "flaky.service: failed in the switch, and has recovered",
-    { "flaky.service": service({ ExecStartPre: FAILS_ONCE, ExecStart: SLEEP, Restart: "on-failure", RestartSec: 2 }) },
+    "flaky.service: had failed, and has recovered",
+    { "flaky.service": service({ ExecStart: FAILS_ONCE, Restart: "on-failure", RestartSec: 5 }) },
   ],
   [
     "app.service: ran before, and a condition now skips it",

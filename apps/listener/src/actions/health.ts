@@ -9,7 +9,7 @@ export async function health(_request: RequestOf<"health">, context: JobContext)
   context.reporter.phase("verify");
   const { recorded: past } = context.journal;
   const { open } = past;
-  const findings = await examine(
+  const { findings } = await examine(
     checksOf(context),
     { excused: (open ?? past).excusedUnits, running: [] },
     context,

@@ -68,7 +68,7 @@ function troubleOf(name: string, units: Units, ranBefore: boolean): string | und
   if (!RUNS_SOMETHING.test(name)) return undefined;
   const wanted = unit.wantedBy?.some((other) => units.get(other)?.active);
   const cause = wanted || ranBefore ? failedRequirement(name, units, new Set()) : undefined;
-  if (cause) return `cannot start, because ${cause} has failed`;
+  if (cause) return `cannot start, because ${cause}`;
   return wanted && ranBefore && !unit.idle ? "ran before, and is now down" : undefined;
 }
 
@@ -76,7 +76,9 @@ function troubleOf(name: string, units: Units, ranBefore: boolean): string | und
 function failedRequirement(name: string, units: Units, seen: Set<string>): string | undefined {
   for (const other of units.get(name)?.requires ?? []) {
     if (seen.has(other) || units.get(other)?.active) continue;
-    const cause = units.get(other)?.failed ? other : failedRequirement(other, units, seen.add(other));
+    if (units.get(other)?.failed) return `${other} has failed`;
+    if (units.get(other)?.idle === "unloaded") return `${other} is missing or masked`;
+    const cause = failedRequirement(other, units, seen.add(other));
     if (cause) return cause;
   }
   return undefined;

@@ -44,7 +44,7 @@ export async function systemctl(args: string[], env: Environment): Promise<strin
 }
 
 async function show(patterns: string[], env: Environment): Promise<Map<string, Unit>> {
-  const shown = await systemctl(["show", `--property=${PROPERTIES.join()}`, "--", ...patterns], env);
+  const shown = await systemctl(["show", "--all", `--property=${PROPERTIES.join()}`, "--", ...patterns], env);
   const units = new Map<string, Unit>();
   for (const block of shown.split("\n\n")) {
     const properties = new Map(block.split("\n").map((line) => line.split(/=(.*)/, 2) as [string, string]));

@@ -31,20 +31,22 @@ export async function verify(baseline: Baseline, context: JobContext, complaint?
 export async function awaitHealth(baseline: Baseline, context: JobContext, waiting: Waiting): Promise<Checks> {
   const { reporter, settings } = context;
   const deadline = performance.now() + settings.healthTimeoutMs;
+  const wereIll = new Set(unitsBlamed(waiting.complaint?.message.split("\n") ?? []));
   for (let reported = ""; ; await Bun.sleep(RETRY_MS)) {
     const checks = waiting.checks ?? checksOf(context);
     const roundMs = Math.max(LEAST_ROUND_MS, deadline - performance.now());
-    const findings = await examine(checks, baseline, context, roundMs, waiting.settle);
+    const { findings, illUnits } = await examine(checks, baseline, context, roundMs, waiting.settle);
     waiting.signal?.throwIfAborted();
     const errors = describeFindings(findings, "error");
     if (errors.length === 0) {
-      const warnings = describeFindings(findings, "warning");
-      for (const warning of [...warnings, ...describeRecovery(waiting.complaint, findings)]) reporter.warn(warning);
+      for (const warning of describeWarnings(findings, wereIll, waiting.complaint)) reporter.warn(warning);
       return checks;
     }
+    for (const name of illUnits) wereIll.add(name);
     if (errors.join() !== reported) reporter.output(errors);
     reported = errors.join();
-    if (performance.now() + RETRY_MS >= deadline) throw unhealthy(findings, checks, waiting.complaint, context);
+    if (performance.now() + RETRY_MS >= deadline)
+      throw unhealthy(errors, illUnits.length > 0 ? waiting.complaint : undefined, context);
   }
 }
 
@@ -55,14 +57,17 @@ export async function examine(
   context: JobContext,
   deadlineMs: number,
   settle: boolean,
-): Promise<Finding[]> {
+): Promise<{ findings: Finding[]; illUnits: string[] }> {
   const { env, system, harmlessTree: tree } = context;
-  if (!system.hasSystemd) return probe(checks, { env, deadlineMs, tree });
+  if (!system.hasSystemd) return { findings: await probe(checks, { env, deadlineMs, tree }), illUnits: [] };
   const settled = settle && Bun.sleep(SETTLE_MS);
   const earlier = settle ? await readUnits(env) : undefined;
   const [probed] = await Promise.all([probe(checks, { env, deadlineMs, tree }), settled]);
   const rules = { running, ignored: checks.ignoredUnits };
-  return [...judgeUnits(await readUnits(env, running), checks.units, excused, earlier, rules), ...probed];
+  const judged = judgeUnits(await readUnits(env, running), checks.units, excused, earlier, rules);
+  // The verdicts on the units that the checks require come first.
+  const illUnits = judged.slice(checks.units.length).flatMap(({ topic, level }) => (level === "error" ? topic : []));
+  return { findings: [...judged, ...probed], illUnits };
 }
 
 export function checksOf(context: JobContext): Checks {
@@ -74,22 +79,20 @@ export function describeFindings(findings: Finding[], wanted: Finding["level"]):
 }
 
 /** A switch that has failed for a unit that stays ill is reported as that failure, as the base protocol has it. */
-function unhealthy(findings: Finding[], checks: Checks, complaint: Fault | undefined, { settings }: JobContext): Fault {
-  const errors = describeFindings(findings, "error").slice(0, 10);
-  const within = formatDuration(settings.healthTimeoutMs);
-  const ownChecks = checks.commands.length + checks.urls.length;
-  const illUnit = findings
-    .slice(checks.units.length, findings.length - ownChecks)
-    .some(({ level }) => level === "error");
-  if (complaint && illUnit)
-    return new ActivationFault(complaint.code, [complaint.message, `Still so after ${within}:`, ...errors].join("\n"));
-  return new Fault("health_check_failed", [`The health checks did not pass within ${within}:`, ...errors].join("\n"));
+function unhealthy(errors: string[], complaint: Fault | undefined, { settings }: JobContext): Fault {
+  const [within, listed] = [formatDuration(settings.healthTimeoutMs), errors.slice(0, 10).join("\n")];
+  if (complaint)
+    return new ActivationFault(complaint.code, `${complaint.message}\nStill so after ${within}:\n${listed}`);
+  return new Fault("health_check_failed", `The health checks did not pass within ${within}:\n${listed}`);
 }
 
-function describeRecovery(complaint: Fault | undefined, findings: Finding[]): string[] {
-  if (!complaint) return [];
-  const warned = findings.filter(({ level }) => level === "warning").map(({ topic }) => topic);
-  const recovered = (unitsBlamed(complaint.message.split("\n")) ?? []).filter((name) => !warned.includes(name));
-  if (recovered.length > 0) return recovered.map((name) => `${name}: failed in the switch, and has recovered`);
-  return warned.length > 0 ? [] : ["a unit failed in the switch, and has recovered: hd-deploy logs names it"];
+function describeWarnings(findings: Finding[], wereIll: Set<string>, complaint: Fault | undefined): string[] {
+  const recovered = [...wereIll].filter(
+    (name) => !findings.some(({ topic, level }) => topic === name && level !== "ok"),
+  );
+  const warnings = [
+    ...describeFindings(findings, "warning"),
+    ...recovered.map((name) => `${name}: had failed, and has recovered`),
+  ];
+  return complaint && warnings.length === 0 ? ["a unit failed in the switch, and has recovered"] : warnings;
 }
