@@ -12,8 +12,10 @@ full_suite=
 [ "$1" != test ] || [ -n "${QUICK_TESTS:-}" ] || full_suite=yes
 [ -z "$full_suite" ] || needed="$needed tmux:tmux openssl:openssl sshd:openssh-server promtool:prometheus zsh:zsh fish:fish"
 [ "$1" != tests/bench/main.ts ] || needed="$needed sshd:openssh-server"
+wants_systemd=$full_suite
+[ "$1" != tests/bench/main.ts ] || wants_systemd=${NIXPKGS:-}
 systemd_hosts=
-if [ -n "$full_suite" ] && [ "$(id -u)" = 0 ] && [ -z "${IN_NIX_SHELL:-}" ] && command -v apt-get >/dev/null; then
+if [ -n "$wants_systemd" ] && [ "$(id -u)" = 0 ] && [ -z "${IN_NIX_SHELL:-}" ] && command -v apt-get >/dev/null; then
   systemd_hosts=yes
   needed="$needed systemd-nspawn:systemd-container debootstrap:debootstrap ip:iproute2"
 fi
