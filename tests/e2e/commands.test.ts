@@ -46,7 +46,7 @@ test("the reading commands answer during a deploy, and logs --follow takes it up
   await client.prints("web1 | one");
   await client.stop("SIGINT");
   expect((await lab.cli(["history", "web1"])).stdout).toMatch(/^web1 +\w{8} +\d{4}-.* switch +master .* running$/m);
-  expect((await lab.cli(["generations", "web1"])).stdout).toMatch(/web1 +1 .*running, booted .*\nweb1 +2 .* default /);
+  expect((await lab.cli(["generations", "web1"])).stdout).toMatch(/web1 +1 .*running, default, booted .*\n$/);
   expect((await lab.cli(["health", "web1"])).stdout).toContain("Healthy: 1 check passed");
   const { jobs, lines } = (await lab.cli(["logs", "web1", "--json"])).json.hosts[0];
   expect(lines.at(-1)).toBe("one");
@@ -187,7 +187,7 @@ test("an assistant can plan, poll a long deploy, read its log, cancel and roll b
     /^web1: runs \w{8}, generation 2\n> job .*switch master, completed/,
   );
   expect(textOf(await call("logs", { hostname: "web1", lines: 3 }))).toMatch(
-    /completed\n> 4999\n> 5000\n> \[verify\]\n\(/,
+    /completed\n> 5000\n> \[verify\]\n> \[commit\]\n\(/,
   );
 
   await lab.repo.commit({ build: stuck.script });

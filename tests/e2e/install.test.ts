@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { copyFileSync, existsSync, mkdirSync, readdirSync } from "node:fs";
+import { copyFileSync, cpSync, existsSync, mkdirSync, readdirSync } from "node:fs";
 import { Lab } from "../lab/lab.ts";
 import { NO_NPM } from "../lab/npm-tool.ts";
 import { binary, Process, REPOSITORY, run } from "../lab/processes.ts";
@@ -81,8 +81,11 @@ describeUnless(NO_NPM, "npm installs the three commands", () => {
       await run(["sh", "-c", "git init -q && git add -A && git commit -qm release"], { cwd: clone, env: lab.env });
 
       let source = `git+file://${clone}`;
-      if (kind === "a packed tarball")
+      // The git URL shows a build from nothing. Here the binaries that are up to date can serve.
+      if (kind === "a packed tarball") {
+        cpSync(`${REPOSITORY}/dist`, `${clone}/dist`, { recursive: true });
         source = `${clone}/${(await run(["npm", "pack", "--silent"], { cwd: clone, env })).split("\n").at(-1)}`;
+      }
       lab.write("project/package.json", "{}");
       await run(["npm", "install", source], { cwd: project, env });
       expect(readdirSync(`${project}/node_modules/.bin`).sort()).toEqual(BINARIES);

@@ -33,7 +33,7 @@ test("an older commit deploys at the first try where git makes SHA-256 repositor
   await run(["git", "init", "-q", "--bare", join(web1.stateDir, "mirror.git")], { env: web1.env });
   expect(await lab.deploy("web1", "--branch", older)).toMatchObject({ status: "completed" });
   expect(web1.notes.running).toBe("older");
-  expect(web1.actions).toEqual(["build", "switch"]);
+  expect(web1.actions).toEqual(["build"]);
 });
 
 test("a SHA-256 repository is named as the cause, by a deploy and by doctor", async () => {

@@ -1,4 +1,4 @@
-import { cpSync, mkdirSync, writeFileSync } from "node:fs";
+import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { type Env, Process, run } from "./processes.ts";
 
@@ -80,7 +80,8 @@ export class Repository {
 
   /** Commits and pushes, and returns the hash. */
   async commit({ branch = "master", from, hosts = {}, dir = ".", gitArgs = [], ...shared }: Change = {}) {
-    if (this.count++ > 0) {
+    const gitFile = (name: string) => readFileSync(join(this.work, ".git", name), "utf8").trim();
+    if (this.count++ > 0 && (from || gitFile("HEAD") !== `ref: refs/heads/${branch}`)) {
       const exists = await this.git("branch", "--list", branch);
       await this.git("checkout", "-q", "-B", branch, from ?? `refs/heads/${exists ? branch : "master"}`);
     }
@@ -96,7 +97,7 @@ export class Repository {
     await this.git("add", "-A");
     await this.git(...gitArgs, "commit", "-q", "--allow-empty", "-m", shared.note ?? `change ${this.count}`);
     await this.git("push", "-q", "--force", "origin", `refs/heads/${branch}`);
-    return this.git("rev-parse", "HEAD");
+    return gitFile(`refs/heads/${branch}`);
   }
 
   async tag(name: string, commit: string, { annotated = false } = {}) {

@@ -13,6 +13,12 @@ const BOOT = `
     --timezone=off --link-journal=no --directory "$dir/root" "$@"
 `;
 
+const GENERATORS = "debug fstab getty gpt-auto hibernate-resume rc-local run ssh system-update sysv tpm2".split(" ");
+const UNUSED_UNITS = [
+  ...["ldconfig", "systemd-journal-catalog-update", "systemd-sysusers"].map((name) => `${name}.service`),
+  ...["apt-daily", "apt-daily-upgrade", "dpkg-db-backup"].map((name) => `${name}.timer`),
+];
+
 /** Debian trixie under systemd-nspawn, in its own network namespace, on a throwaway layer over the image. */
 export class Container {
   /** The container's systemd. */
@@ -26,6 +32,9 @@ export class Container {
   ) {
     this.dir = lab.path(`containers/${name}`);
     for (const part of ["upper", "work", "root"]) mkdirSync(join(this.dir, part), { recursive: true });
+    // An empty file masks them. No test needs these, and each boot or reload would pay for them.
+    for (const name of GENERATORS) this.provide(`etc/systemd/system-generators/systemd-${name}-generator`, "");
+    for (const name of UNUSED_UNITS) this.provide(`etc/systemd/system/${name}`, "");
   }
 
   /** Puts a file in place before the boot. */

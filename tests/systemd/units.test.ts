@@ -14,11 +14,6 @@ const FAILS_ONCE = "/bin/sh -c 'test -e /run/tried || { touch /run/tried; exit 1
 /** Each is a commit on top of a host where backup.service is failing already. */
 const ILL = [
   ["app.service: cannot start, because backup.service has failed", { "app.service": NEEDS_BACKUP }],
-  ["new.service: cannot start, because backup.service has failed", { "new.service": NEEDS_BACKUP }],
-  [
-    "new.service: cannot start, because typo.service is missing",
-    { "new.service": service({ ExecStart: SLEEP }, { requires: ["typo.service"] }) },
-  ],
   ["proxy.service: has failed to reload", { "proxy.service": reloading("/bin/false") }],
   ["app.service: ran before, and is now down", { "app.service": simpleService("/bin/true") }],
   [
@@ -30,6 +25,12 @@ const ILL = [
     },
   ],
 ];
+/** New units, which the switch itself does not complain of. */
+const NEVER_START = {
+  "a.service": [NEEDS_BACKUP, "backup.service has failed"],
+  "b.service": [service({ ExecStart: SLEEP }, { requires: ["typo.service"] }), "typo.service is missing"],
+  "c.service": [service({ ExecStart: [SLEEP, SLEEP] }), "its unit file is invalid"],
+};
 const SOUND = [
   ["NetworkManager-wait-online.service: has failed, and is ignored", { "NetworkManager-wait-online.service": BROKEN }],
   [
@@ -94,6 +95,19 @@ describeUnless(CANNOT_BOOT, "units are judged by systemd's state", () => {
       "completed",
       expect.arrayContaining(["scrub-1.service: has failed, and is ignored"]),
     ]);
+  });
+
+  test("a new unit that never starts is rolled back too", async () => {
+    const listener = { healthTimeout: 1 };
+    await using site = await Site.start({ listener, units });
+    const added = Object.entries(NEVER_START);
+    await site.commit({
+      listener,
+      units: { ...units, ...Object.fromEntries(added.map(([name, [text]]) => [name, text])) },
+    });
+    const { rolled_back, message } = await site.deploy();
+    expect(rolled_back).toBe(true);
+    for (const [name, [, cause]] of added) expect(message).toContain(`${name}: cannot start, because ${cause}`);
   });
 
   test("a second try of a system that was left in place does not excuse what it broke", async () => {

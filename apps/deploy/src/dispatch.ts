@@ -8,6 +8,7 @@ import {
   type Flags,
   firstPositional,
   loadConfig,
+  mergeFlags,
   optional,
   parseConfig,
   print,
@@ -27,12 +28,7 @@ import { commands } from "./commands/index.ts";
 import { printJson } from "./render/json.ts";
 import { readAliases } from "./targets.ts";
 
-// Of two flags with one name, the one that a config file may set comes last, and so counts.
-const allFlags: Flags = Object.fromEntries(
-  Object.values(commands)
-    .flatMap((command) => Object.entries(command.flags))
-    .sort(([, a], [, b]) => Number(!a.typedOnly) - Number(!b.typedOnly)),
-);
+const allFlags: Flags = mergeFlags(Object.values(commands).map((command) => command.flags));
 const helpFlags: Flags = {
   help: toggle("", { short: "h" }),
   version: toggle(""),

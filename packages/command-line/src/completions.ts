@@ -1,4 +1,4 @@
-import type { Flag, Flags } from "./flags.ts";
+import { type Flag, type Flags, mergeFlags } from "./flags.ts";
 import type { Usage } from "./help.ts";
 
 export const SHELLS = ["bash", "zsh", "fish"] as const;
@@ -10,7 +10,7 @@ export function renderCompletions(shell: Shell, usage: Usage): string {
 }
 
 function bash({ name, flags, commands = {}, shortForm }: Usage): string {
-  const all = Object.assign({}, flags, ...Object.values(commands).map((command) => command.flags)) as Flags;
+  const all = mergeFlags([flags, ...Object.values(commands).map((command) => command.flags)]);
   const values = Object.entries(all).flatMap(([flag, definition]) => {
     if (definition.kind === "toggle" || definition.bare) return [];
     if (definition.path)

@@ -56,3 +56,9 @@ export function toggle(about: string, more: { short?: string; typedOnly?: boolea
 export function environmentName(flag: string): string {
   return `HOMELAB_DEPLOY_${flag.toUpperCase().replaceAll("-", "_")}`;
 }
+
+/** The flags of several commands as one set. Of two with one name, the one that a config file may set counts. */
+export function mergeFlags(sets: Flags[]): Flags {
+  const all = sets.flatMap((flags) => Object.entries(flags));
+  return Object.fromEntries(all.sort(([, a], [, b]) => Number(!a.typedOnly) - Number(!b.typedOnly)));
+}

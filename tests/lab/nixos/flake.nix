@@ -53,7 +53,7 @@
           builtins.addErrorContext "while evaluating the option `system.build.toplevel'" (throw config.evalError)
         else
           build "nixos-system-${host}" ''
-            sh -ec "$onBuild"
+            [ -z "$onBuild" ] || sh -ec "$onBuild"
             mkdir -p $out/bin $out/specialisation
             install -m 555 ${./switch-to-configuration} $out/bin/switch-to-configuration
             install -m 444 ${./units.sh} $out/units.sh

@@ -67,6 +67,7 @@ function troubleOf(name: string, units: Units, ranBefore: boolean): string | und
   if (!unit || unit.active || unit.idle === "unloaded" || unit.idle === "condition") return undefined;
   if (!RUNS_SOMETHING.test(name)) return undefined;
   const wanted = unit.wantedBy?.some((other) => units.get(other)?.active);
+  if (wanted && unit.invalid) return "cannot start, because its unit file is invalid";
   const cause = wanted || ranBefore ? failedRequirement(name, units, new Set()) : undefined;
   if (cause) return `cannot start, because ${cause}`;
   return wanted && ranBefore && !unit.idle ? "ran before, and is now down" : undefined;

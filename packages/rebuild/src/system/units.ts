@@ -1,4 +1,5 @@
 import { cleanLine, Fault } from "@homelab-deploy/protocol";
+import * as v from "valibot";
 import { capture, type Environment } from "../process/run.ts";
 
 export interface Unit {
@@ -7,6 +8,8 @@ export interface Unit {
   failed: boolean;
   restarts: number;
   reloadFailed?: boolean;
+  /** systemd refuses its file. */
+  invalid?: boolean;
   /** Made by systemd-run, and so no part of the configuration. */
   transient?: boolean;
   /** Why it is not active, where that is its own design or the configuration's. */
@@ -15,19 +18,52 @@ export interface Unit {
   wantedBy?: string[];
   /** The units without which it cannot start. */
   requires?: string[];
+  /** The units that cannot start without it. */
+  neededBy?: string[];
 }
 
 const DEADLINE_MS = 30_000;
+const ACTIVE = ["active", "reloading", "refreshing"];
 const PROPERTIES = [
   "Names,LoadState,ActiveState,SubState,Result,NRestarts,ReloadResult,Transient,Type,RemainAfterExit",
   "ConditionResult,ConditionTimestampMonotonic,TriggeredBy,WantedBy,RequiredBy,UpheldBy,Requires,Requisite,BindsTo",
+  "RequisiteOf,BoundBy",
 ];
 
-/** Every unit that systemd has loaded, by each of its names. It forgets an idle one, unless `also` names it. */
-export async function readUnits(env: Environment, also: string[] = []): Promise<Map<string, Unit>> {
-  const units = await show(["*"], env);
-  const forgotten = also.filter((name) => !units.has(name));
-  return forgotten.length > 0 ? new Map([...(await show(forgotten, env)), ...units]) : units;
+const Listing = v.array(v.object({ unit: v.string(), load: v.string(), active: v.string() }));
+
+/**
+ * Every unit that systemd has loaded, and those in `ranBefore`. A unit's details take milliseconds to read, so only
+ * those have them that may be in trouble. Aliases are among the details, and `required` names that may be one.
+ */
+export async function readUnits(
+  env: Environment,
+  ranBefore: string[] = [],
+  required: string[] = [],
+): Promise<Map<string, Unit>> {
+  const listed = v.parse(Listing, JSON.parse(await systemctl(["list-units", "--all", "--output=json"], env)));
+  const units = new Map<string, Unit>(
+    listed.map(({ unit, active }) => [
+      unit,
+      { active: ACTIVE.includes(active), failed: active === "failed", restarts: 0 },
+    ]),
+  );
+  const byAlias = required.some((name) => !units.has(name) && !units.has(`${name}.service`));
+  const suspects = listed.filter(({ unit, load, active }) =>
+    active === "inactive" ? load !== "loaded" : active !== "active" || unit.endsWith(".service") || byAlias,
+  );
+
+  const asked = new Set<string>();
+  let next = [...suspects.map(({ unit }) => unit), ...ranBefore.filter((name) => !units.get(name)?.active)];
+  while (next.length > 0) {
+    const shown = await show([...new Set(next)], env);
+    for (const name of next) asked.add(name);
+    for (const [name, unit] of shown) units.set(name, unit);
+    // What cannot start takes down the units that need it.
+    const needing = [...shown.values()].flatMap((unit) => (unit.active ? [] : (unit.neededBy ?? [])));
+    next = needing.filter((name) => !asked.has(name) && !units.get(name)?.active);
+  }
+  return units;
 }
 
 /** Whether systemd is still starting the units of this boot. */
@@ -38,13 +74,17 @@ export async function isBooting(env: Environment): Promise<boolean> {
 }
 
 export async function systemctl(args: string[], env: Environment): Promise<string> {
-  const done = await capture({ argv: ["systemctl", ...args], env, signal: AbortSignal.timeout(DEADLINE_MS) });
+  const done = await capture({
+    argv: ["systemctl", ...args],
+    env: { ...env, SYSTEMD_COLORS: "0" },
+    signal: AbortSignal.timeout(DEADLINE_MS),
+  });
   if (done.code !== 0) throw new Fault("internal_error", `systemctl ${args[0]} has failed: ${cleanLine(done.stderr)}`);
   return done.stdout;
 }
 
-async function show(patterns: string[], env: Environment): Promise<Map<string, Unit>> {
-  const shown = await systemctl(["show", "--all", `--property=${PROPERTIES.join()}`, "--", ...patterns], env);
+async function show(names: string[], env: Environment): Promise<Map<string, Unit>> {
+  const shown = await systemctl(["show", `--property=${PROPERTIES.join()}`, "--", ...names], env);
   const units = new Map<string, Unit>();
   for (const block of shown.split("\n\n")) {
     const properties = new Map(block.split("\n").map((line) => line.split(/=(.*)/, 2) as [string, string]));
@@ -57,16 +97,18 @@ async function show(patterns: string[], env: Environment): Promise<Map<string, U
 
 function parseUnit(read: (property: string) => string): Unit {
   const crashed = read("SubState").startsWith("auto-restart") && read("Result") !== "success";
-  const active = ["active", "reloading", "refreshing"].includes(read("ActiveState"));
+  const active = ACTIVE.includes(read("ActiveState"));
   const listed = (...properties: string[]): string[] => properties.flatMap((property) => namesIn(read(property)));
   return {
     active,
     failed: read("ActiveState") === "failed" || crashed,
     restarts: Number(read("NRestarts")),
     reloadFailed: active && !["", "success"].includes(read("ReloadResult")),
+    invalid: ["bad-setting", "error"].includes(read("LoadState")),
     transient: read("Transient") === "yes",
     idle: active ? undefined : whyIdle(read),
     wantedBy: listed("WantedBy", "RequiredBy", "UpheldBy"),
+    neededBy: listed("RequiredBy", "RequisiteOf", "BoundBy"),
     requires: listed("Requires", "Requisite", "BindsTo"),
   };
 }

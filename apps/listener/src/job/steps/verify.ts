@@ -60,11 +60,13 @@ export async function examine(
 ): Promise<{ findings: Finding[]; illUnits: string[] }> {
   const { env, system, harmlessTree: tree } = context;
   if (!system.hasSystemd) return { findings: await probe(checks, { env, deadlineMs, tree }), illUnits: [] };
-  const settled = settle && Bun.sleep(SETTLE_MS);
-  const earlier = settle ? await readUnits(env) : undefined;
-  const [probed] = await Promise.all([probe(checks, { env, deadlineMs, tree }), settled]);
+  const [probed, earlier] = await Promise.all([
+    probe(checks, { env, deadlineMs, tree }),
+    settle ? readUnits(env) : undefined,
+    settle && Bun.sleep(SETTLE_MS),
+  ]);
   const rules = { running, ignored: checks.ignoredUnits };
-  const judged = judgeUnits(await readUnits(env, running), checks.units, excused, earlier, rules);
+  const judged = judgeUnits(await readUnits(env, running, checks.units), checks.units, excused, earlier, rules);
   // The verdicts on the units that the checks require come first.
   const illUnits = judged.slice(checks.units.length).flatMap(({ topic, level }) => (level === "error" ? topic : []));
   return { findings: [...judged, ...probed], illUnits };

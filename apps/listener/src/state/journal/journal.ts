@@ -7,7 +7,7 @@ import { bestEffort } from "../stored-file.ts";
 import type { End, Entry, Observation, Past } from "./entries.ts";
 import { fromFlags, toFlags } from "./flags.ts";
 import { JournalFile } from "./journal-file.ts";
-import { NO_PAST, replay, withObservation } from "./past.ts";
+import { replay, withObservation } from "./past.ts";
 
 type Undated<T> = T extends unknown ? Omit<T, "at"> : never;
 
@@ -96,9 +96,13 @@ export class Journal {
   /** The flags count where an old listener wrote them last, or where the journal is lost. */
   private readFlags(): Past | undefined {
     const stored = this.hostFile.read();
-    if (this.entries.some(({ type }) => type !== "end") && (!stored || stored.fromJournal)) return undefined;
-    if (stored) return fromFlags(stored, this.system.bootId());
-    return this.hostFile.exists() ? { ...NO_PAST, unsettled: { running: true, profile: true } } : undefined;
+    if (stored) {
+      const isCopy = stored.fromJournal && this.entries.some(({ type }) => type !== "end");
+      return isCopy ? undefined : fromFlags(stored, this.system.bootId());
+    }
+    // Damaged flags may have told of a switch that failed.
+    const unsettled = { running: true, profile: true };
+    return this.hostFile.exists() ? { ...replay(this.entries), unsettled } : undefined;
   }
 
   private writeFlags(past: Past): void {
