@@ -2,7 +2,7 @@ import { describe, expect, test } from "bun:test";
 import { readFileSync } from "node:fs";
 import { REBUILD } from "../lab/host.ts";
 import { Lab } from "../lab/lab.ts";
-import { all, CHECK, deployNew, generationsOf, onWeb1, startChecked } from "../lab/scenes.ts";
+import { all, deployNew, generationsOf, onWeb1, startChecked } from "../lab/scenes.ts";
 import { describeUnless } from "../lab/skip.ts";
 
 const BOTH_WAYS = ["direct", "nixos-rebuild"];
@@ -50,17 +50,20 @@ test("a bootloader that fails takes the verified system back too", async () => {
   expect([lab.hosts.web1.notes, await generationsOf(lab)]).toEqual([all("first"), [1]]);
 });
 
-test("a switch by hand during the checks keeps its place as the boot default", async () => {
+test.each([
+  ["theirs", { status: "failed", error: "not_activated", rolled_back: false }],
+  ["ours", { status: "completed" }],
+])("a switch by hand to %s during the checks keeps its place as the boot default", async (note, outcome) => {
   await using lab = await Lab.start({ web1: { stopped: true } });
   const [host, gate] = [lab.hosts.web1, lab.gate()];
-  await host.start({ "health-command": `${gate.script}; ${CHECK}` });
-  const theirs = await lab.repo.commit({ note: "theirs" });
+  await host.start({ "health-command": gate.script });
+  const byHand = await lab.repo.commit({ note });
   const result = deployNew(lab, "ours");
   await gate.reached();
-  await host.rebuildByHand("switch", theirs);
+  await host.rebuildByHand("switch", byHand);
   gate.open();
-  expect(await result).toMatchObject({ status: "failed", error: "not_activated", rolled_back: false });
-  expect(host.notes).toEqual(all("theirs"));
+  expect(await result).toMatchObject(outcome);
+  expect(host.notes).toEqual(all(note));
 });
 
 describe.each(BOTH_WAYS)("with --activation %s", (activation) => {

@@ -55,6 +55,17 @@ describe.each(STEPS)("in the %s step, with --activation %s,", (step, activation)
   });
 });
 
+test("a power cut in the trial of a system that was the boot default already does not leave it running", async () => {
+  await using lab = await Lab.start();
+  const [host, gate] = [lab.hosts.web1, lab.gate()];
+  await deployNew(lab, { note: "untried", activate: gate.script }, "--action", "boot");
+  const result = lab.deploy("web1");
+  await gate.reached();
+  await host.reboot();
+  expect(await result).toMatchObject({ error: "interrupted", rolled_back: true });
+  expect(host.notes).toEqual({ ...all("untried"), running: "first" });
+});
+
 test("a job that is killed while it rolls back for an earlier one is carried on too", async () => {
   await using lab = await Lab.start();
   const [host, trying, returning] = [lab.hosts.web1, lab.gate(), lab.gate()];
@@ -120,6 +131,7 @@ describe("a rollout's reboot", () => {
     await using lab = await Lab.start({ web1: { flags: REBOOTS } });
     const host = lab.hosts.web1;
     await deployNew(lab, "good");
+    await deployNew(lab, "bad, and left running", "--no-rollback");
     const result = rollOut(lab, "bad");
     for (const _ of ["there", "back"]) await rebootWhenAsked(host);
     expect(await result).toMatchObject({
@@ -129,8 +141,20 @@ describe("a rollout's reboot", () => {
       generation: 2,
     });
     expect([host.notes, await generationsOf(lab)]).toEqual([all("good"), [1, 2]]);
-    await onWeb1(lab, "rollback");
-    expect(host.notes).toEqual(all("first"));
+  });
+
+  test("of a system that was deployed earlier goes back to the one before it, on the kernel that had booted", async () => {
+    await using lab = await Lab.start({ web1: { flags: REBOOTS } });
+    const host = lab.hosts.web1;
+    for (const change of ["A", { note: "B", kernel: "6.12" }, { note: "X", kernel: "6.12" }])
+      await deployNew(lab, change);
+    const result = lab.deploy("web1", "--reboot");
+    await askedToReboot(host);
+    await host.cutPower();
+    await host.start({ "health-command": "false" });
+    await rebootWhenAsked(host);
+    expect(await result).toMatchObject({ error: "health_check_failed", rolled_back: true, changed: true });
+    expect(host.notes).toEqual(all("A"));
   });
 
   test("that is cut off from NATS goes back, once, though the old system is cut off too", async () => {

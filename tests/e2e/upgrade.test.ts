@@ -5,7 +5,7 @@ import { StdioClientTransport } from "@modelcontextprotocol/sdk/client/stdio.js"
 import { Lab } from "../lab/lab.ts";
 import { binary, kill, Process, REPOSITORY } from "../lab/processes.ts";
 import { buildRelease, NO_RELEASE, RELEASE } from "../lab/release.ts";
-import { all, CHECKED, deployNew, onWeb1 } from "../lab/scenes.ts";
+import { all, askedToReboot, CHECKED, deployNew, onWeb1, REBOOTS } from "../lab/scenes.ts";
 import { describeUnless } from "../lab/skip.ts";
 
 describeUnless(NO_RELEASE, `beside release ${RELEASE}`, () => {
@@ -85,6 +85,19 @@ describeUnless(NO_RELEASE, `beside release ${RELEASE}`, () => {
     gate.open();
     expect(await result).toMatchObject({ error: "interrupted", rolled_back: true });
     expect(host.notes).toEqual(all("first"));
+  });
+
+  test("an upgrade by reboot that comes up ill goes back", async () => {
+    await using lab = await Lab.start({ web1: { stopped: true, flags: REBOOTS } });
+    const host = lab.hosts.web1;
+    await runListener(lab, "old");
+    const result = deployNew(lab, "bad", "--action", "boot", "--reboot");
+    for (const version of ["new", "old"]) {
+      await askedToReboot(host);
+      await host.cutPower();
+      await runListener(lab, version);
+    }
+    expect([(await result).status, host.notes]).toEqual(["failed", all("first")]);
   });
 
   test.each([

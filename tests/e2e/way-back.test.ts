@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { Lab } from "../lab/lab.ts";
 import { kill, run } from "../lab/processes.ts";
-import { all, deployNew, onWeb1, startChecked } from "../lab/scenes.ts";
+import { all, CHECK, CHECKED, deployNew, onWeb1, startChecked } from "../lab/scenes.ts";
 
 const rollback = (lab, ...args) => onWeb1(lab, "rollback", ...args);
 const stays = (words) => ({ status: "completed", changed: false, message: expect.stringContaining(words) });
@@ -91,6 +91,7 @@ test("it returns to a system that has failed here only if that is asked for by n
   await deployNew(lab, "bad", "--no-rollback");
   const mended = await deployNew(lab, "mended");
   expect(await rollback(lab)).toMatchObject({ error: "health_check_failed", rolled_back: true });
+  expect((await rollback(lab, "--action", "boot")).status).toBe("failed");
   expect(host.notes).toEqual(all("mended"));
   expect(await rollback(lab, "--job", mended.id)).toMatchObject({ error: "health_check_failed", rolled_back: false });
   expect(host.notes).toEqual({ ...all("first"), running: "bad" });
@@ -120,4 +121,45 @@ test("a config file's action and force are for deploys, and neither a rollback n
   await result;
   await rollback(lab);
   expect(host.notes).toEqual(all("first"));
+});
+
+test("after the boot menu has started the earlier generation, it makes that the default", async () => {
+  await using lab = await Lab.start();
+  const host = lab.hosts.web1;
+  const { system } = await deployNew(lab, "A");
+  await deployNew(lab, "B");
+  await host.reboot(system);
+  await rollback(lab);
+  expect(host.notes).toEqual(all("A"));
+});
+
+test("a return to the good system that fails for an outside reason leaves it the boot default", async () => {
+  await using lab = await Lab.start({ web1: { stopped: true } });
+  const host = lab.hosts.web1;
+  await host.start({ ...CHECKED, "health-command": [CHECK, `test ! -e ${lab.path("outage")}`] });
+  const { commit } = await deployNew(lab, "A");
+  await deployNew(lab, "bad", "--no-rollback");
+  lab.write("outage", "");
+  expect((await lab.deploy("web1", "--branch", commit)).status).toBe("failed");
+  expect(host.notes).toEqual({ ...all("A"), running: "bad" });
+});
+
+test("a job's change can be undone in two halves, and a rollback that was cut short can be repeated", async () => {
+  await using lab = await Lab.start();
+  const [host, gate] = [lab.hosts.web1, lab.gate()];
+  await deployNew(lab, { note: "A", activate: `[ ! -e ${lab.path("armed")} ] || { ${gate.script}; }` });
+  await deployNew(lab, "B");
+  lab.write("armed", "");
+  const cut = rollback(lab);
+  await gate.reached();
+  await host.reboot();
+  gate.open();
+  expect((await cut).error).toBe("interrupted");
+  await rollback(lab);
+  expect(host.notes).toEqual(all("A"));
+
+  const { id } = await deployNew(lab, "C");
+  await rollback(lab, "--job", id, "--action", "test");
+  await rollback(lab, "--job", id);
+  expect(host.notes).toEqual(all("A"));
 });

@@ -112,8 +112,8 @@ function checkTruth({ status, rolled_back }, { action, kind, note, before, boote
     assertHas(wanted, "a reported success is really running");
     assert.ok(kind === "sound" || (action === "boot" && !reboots && isIll(kind)), "only a sound system completes");
   }
-  // A reboot that goes back takes the system that is known to have run.
-  if (rolled_back && reboots && now.boot === before.running) assert.deepEqual(now, all(before.running));
+  // A reboot that goes back takes a system that is known to work, and an untried boot default is not.
+  if (rolled_back && reboots && booted.includes(note) && now.running === now.boot) assert.notEqual(now.boot, note);
   else if (rolled_back || status === "rejected")
     assertHas(before, "a reported rollback or refusal is really the old system");
 }

@@ -1,4 +1,6 @@
 import { expect, test } from "bun:test";
+import { copyFileSync } from "node:fs";
+import { buildRelease, NO_RELEASE } from "../lab/release.ts";
 import { describeUnless } from "../lab/skip.ts";
 import { until } from "../lab/wait.ts";
 import { CANNOT_BOOT, Site } from "./site.ts";
@@ -62,5 +64,21 @@ describeUnless(CANNOT_BOOT, "a systemd host heals itself", () => {
     expect(await site.deploy()).toMatchObject({ error: "locked_out", rolled_back: true });
     await site.commit({ listener: { hostname: "web2" } });
     expect(await site.deploy()).toMatchObject({ status: "completed", renamed_to: "web2" });
+  });
+});
+
+describeUnless(CANNOT_BOOT || NO_RELEASE, "a systemd host that is being downgraded", () => {
+  test("heals itself when its job is killed, though the old listener has given the job up", async () => {
+    const release = await buildRelease();
+    await using site = await Site.start();
+    copyFileSync(`${release}/dist/hd-listener`, `/proc/${site.web1.pid}/root/root/hd-listener`);
+    await site.web1.sh("mkdir -p /opt/old/bin; mv /root/hd-listener /opt/old/bin/");
+    const gate = site.gate();
+    await site.commit({ listener: { package: "/opt/old", healthCommands: [gate.script] } });
+    const result = site.deploy();
+    await gate.reached();
+    await site.web1.sh("systemctl kill --signal=SIGKILL 'homelab-deploy-job-*'");
+    expect((await result).error).toBe("interrupted");
+    await until(async () => (await site.web1.sh(NOTES)) === "firstfirstfirst");
   });
 });

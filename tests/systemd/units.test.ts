@@ -112,9 +112,26 @@ describeUnless(CANNOT_BOOT, "units are judged by systemd's state", () => {
 
   test("a second try of a system that was left in place does not excuse what it broke", async () => {
     const listener = { healthTimeout: 1 };
-    await using site = await Site.start({ listener });
-    await site.commit({ listener, units: { "app.service": BROKEN } });
-    for (const args of [["--no-rollback"], []]) expect((await site.deploy(...args)).status).toBe("failed");
+    await using site = await Site.start({ listener, units: { ...units, "db.service": simpleService(SLEEP) } });
+    const exitsAtOnce = simpleService("/bin/true", { Restart: "always", RestartSec: 600 });
+    const broken = { "app.service": exitsAtOnce, "proxy.service": reloading("/bin/false"), "db.service": BROKEN };
+    await site.commit({ listener, units: { ...units, ...broken } });
+    for (const args of [["--no-rollback"], []]) {
+      const { message } = await site.deploy(...args);
+      for (const words of ["app.service: ran before", "proxy.service: has failed to reload", "db.service: has failed"])
+        expect(message).toContain(words);
+    }
     expect(await site.web1.sh("cat /boot-default/note")).toBe("first");
+  });
+
+  test("a new unit that is trying to start again has not recovered", async () => {
+    const listener = { healthTimeout: 3 };
+    await using site = await Site.start({ listener });
+    const slow = service({ Type: "notify", ExecStart: FAILS_ONCE, Restart: "on-failure" });
+    await site.commit({ listener, units: { "slow.service": slow } });
+    expect(await site.deploy()).toMatchObject({
+      rolled_back: true,
+      message: expect.stringContaining("slow.service: has failed to start"),
+    });
   });
 });

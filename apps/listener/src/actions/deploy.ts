@@ -65,7 +65,9 @@ async function install(action: DeployAction, pin: Pin, target: Target, context: 
     bestEffort(() => hostFile.rememberOrigin([target.running, target.profile], pin));
     const tried = system.snapshot();
     if (changesRunningSystem(action)) await verify(baseline, context, complaint);
-    requireStill(tried, context);
+    // Someone who has switched to this very system meanwhile has only done the next step.
+    const committedByHand = setsProfile(action) && system.snapshot().profile === target.profile;
+    requireStill(committedByHand ? { ...tried, profile: target.profile } : tried, context);
     if (setsProfile(action)) await activation.commit();
     requireStill(setsProfile(action) ? { ...tried, profile: target.profile } : tried, context);
     return { message: describeSuccess(action, target, system.snapshot().generation) };

@@ -21,6 +21,8 @@ import { readEnd, writeEnd } from "../state/job-end.ts";
 import { sameSystems } from "../state/journal/past.ts";
 import { bestEffort } from "../state/stored-file.ts";
 
+const INSIST = "--to or --job insists on it.";
+
 /** Returns to a generation, or to what the host had before a change. It needs neither git nor a build. */
 export async function rollback(request: RequestOf<"rollback" | "revert">, context: JobContext): Promise<Outcome> {
   const { system, journal, reporter } = context;
@@ -52,8 +54,11 @@ async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, 
   // Someone who asks for the old system wants it even if it is unwell, unless it was bad all along and they did not name it.
   const insists = named || past.unsettled.running || !past.failedSystems.includes(target.running ?? "");
 
+  if (!insists && mode === "boot")
+    throw new Fault("health_check_failed", "The earlier system has failed its checks here.", INSIST);
+
   const activation = new DirectActivation(target, context);
-  return change({ action, target, activation }, context, async (baseline) => {
+  return change({ action, target, activation, isRollback: true }, context, async (baseline) => {
     const live = changesRunningSystem(action) && (await reactivate(target.running, context).catch(asRollbackFault));
     if (live) requireLink("switch-to-configuration test", "running", target.running, system.snapshot());
     else if (mode === "test")
@@ -73,6 +78,10 @@ async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, 
         "The host stays where this rollback has put it. Another one would return it to what it had just now.";
       return { error: illness.code, message: `${illness.message}\n${stays}`, phase: "verify" };
     }
+    if (action === "boot" && after.running === target.running && after.running !== after.profile)
+      return {
+        message: `Generation ${after.generation} is the boot default again. The running system was there before that change, and stays.`,
+      };
     if (after.running === target.running) return { message: `Back on ${describeSystems(after, system)}` };
     const why = mode === "boot" ? "" : " It cannot take over from the running system.";
     return {
@@ -89,8 +98,7 @@ async function findIllness(baseline: Baseline, insists: boolean, context: JobCon
     return undefined;
   } catch (error) {
     if (!(error instanceof Fault) || error.code !== "health_check_failed") throw error;
-    if (!insists)
-      throw new Fault(error.code, error.message, "That system had failed here before. --to or --job insists on it.");
+    if (!insists) throw new Fault(error.code, error.message, `That system had failed here before. ${INSIST}`);
     await awaitConfirmation(context);
     return error;
   }

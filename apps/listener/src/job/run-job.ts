@@ -42,7 +42,8 @@ export async function runJob(path: string): Promise<number> {
   const record = dir.record.read();
   if (!record) throw new UsageProblem(`No job waits in ${path}.`, "The listener starts jobs by itself.");
   const predecessor = dir.owner.read()?.process;
-  if (dir.hasEnded() || (predecessor && isAlive(predecessor))) return 0;
+  // Not "if it has a result": an old listener reports a dead job as ended, and leaves it as it is.
+  if (predecessor && isAlive(predecessor)) return 0;
   dir.withRoom(() => dir.owner.write({ process: ownProcessId() }));
   const resumed = predecessor !== undefined || dir.claimed.exists() || dir.events.size > 0;
   const launch = dir.claimed.read() ?? (dir.launch.moveTo(dir.claimed) ? dir.claimed.read() : undefined);

@@ -35,7 +35,11 @@ export class Jobs {
   ) {
     this.store = new JobStore(join(settings.job.stateDir, dirName));
     for (const job of this.store.list().reverse()) {
-      if (job.dir.relay.read()?.closed) continue;
+      if (job.dir.relay.read()?.closed) {
+        // An old listener has closed it, and does not know this file.
+        job.dir.claimed.remove();
+        continue;
+      }
       settings.log.info("resumed", { id: job.record.id });
       this.follow(job).wake();
     }

@@ -74,11 +74,6 @@ export class JobDir {
     (this.result.exists() ? this.lateResult : this.result).write(result);
   }
 
-  /** Whether the job has said its last word. */
-  hasEnded(): boolean {
-    return this.result.exists() && (!this.result.read()?.overdue || this.lateResult.exists());
-  }
-
   /** Drops what only a running job needs. */
   tidy(): void {
     for (const name of [OUTPUT_FILE, "reserve"]) rmSync(join(this.path, name), { force: true });

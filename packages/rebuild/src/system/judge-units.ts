@@ -64,6 +64,7 @@ function troubleOf(name: string, units: Units, ranBefore: boolean): string | und
   const unit = units.get(name);
   if (unit?.failed) return "has failed";
   if (unit?.reloadFailed) return "has failed to reload";
+  if (unit?.starting && unit.restarts > 0) return "has failed to start, and is trying again";
   if (!unit || unit.active || unit.idle === "unloaded" || unit.idle === "condition") return undefined;
   if (!RUNS_SOMETHING.test(name)) return undefined;
   const wanted = unit.wantedBy?.some((other) => units.get(other)?.active);

@@ -7,6 +7,7 @@ export interface Unit {
   /** It has failed, or waits to be restarted after a crash. */
   failed: boolean;
   restarts: number;
+  starting?: boolean;
   reloadFailed?: boolean;
   /** systemd refuses its file. */
   invalid?: boolean;
@@ -103,6 +104,7 @@ function parseUnit(read: (property: string) => string): Unit {
     active,
     failed: read("ActiveState") === "failed" || crashed,
     restarts: Number(read("NRestarts")),
+    starting: read("ActiveState") === "activating" && !read("SubState").startsWith("auto-restart"),
     reloadFailed: active && !["", "success"].includes(read("ReloadResult")),
     invalid: ["bad-setting", "error"].includes(read("LoadState")),
     transient: read("Transient") === "yes",
@@ -117,8 +119,6 @@ function whyIdle(read: (property: string) => string): Unit["idle"] {
   if (["not-found", "masked"].includes(read("LoadState"))) return "unloaded";
   if (read("ConditionResult") === "no" && read("ConditionTimestampMonotonic") !== "0") return "condition";
   if (read("Type") === "oneshot" && read("RemainAfterExit") !== "yes") return "finished";
-  // A service that restarts whenever it ends is between two runs.
-  if (read("SubState").startsWith("auto-restart")) return "finished";
   return read("TriggeredBy") ? "on demand" : undefined;
 }
 

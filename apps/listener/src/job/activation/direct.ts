@@ -1,7 +1,6 @@
 import { changesRunningSystem, type DeployAction, type Fault } from "@homelab-deploy/protocol";
 import { type Control, type Ending, requireHarmless, SWITCH_EXIT } from "@homelab-deploy/rebuild";
 import type { JobContext } from "../context.ts";
-import { noteStep } from "../steps/change.ts";
 import { rotateGenerations } from "../steps/rotate.ts";
 import { type Activation, blamesUnits, requireLink, SwitchLocked, type Target } from "./activation.ts";
 import { switchTo } from "./control.ts";
@@ -31,7 +30,7 @@ export class DirectActivation implements Activation {
   async commit(): Promise<void> {
     const { target, context } = this;
     context.reporter.phase("commit");
-    noteStep("committing", context);
+    context.job.dir.withRoom(() => context.journal.append({ type: "committing" }));
     if (target.profile) await context.profile.pointAt(target.profile, target.generation);
     let { fault } = await switchTo(target.profile, "boot", context);
     // A full /boot has room again once the bootloader is installed without the old generations.

@@ -9,20 +9,28 @@ export interface Baseline {
   /** In trouble already, and so not the change's fault. */
   excused: string[];
   running: string[];
+  /** Their reload has failed in an earlier try of the same system. A switch forgets that, and does not repeat it. */
+  toReload?: string[];
 }
 
 export async function readBaseline(target: Snapshot, context: JobContext): Promise<Baseline> {
-  const baseline = await readUnitsNow(context);
+  const { reloadFailed, ...baseline } = await readUnitsNow(context);
   const { now, past } = context.journal.current();
   if (!past.unsettled.running || target.running !== now.running) return baseline;
   // A second try of a system that was left in place must not excuse the units that it broke in the first.
-  return { ...baseline, excused: baseline.excused.filter((name) => past.excusedUnits.includes(name)) };
+  const wasExcused = (name: string): boolean => past.excusedUnits.includes(name);
+  return {
+    excused: baseline.excused.filter(wasExcused),
+    running: [...new Set([...baseline.running, ...(past.runningUnits ?? [])])],
+    toReload: reloadFailed.filter((name) => !wasExcused(name)),
+  };
 }
 
-async function readUnitsNow({ system, env }: JobContext): Promise<Baseline> {
-  if (!system.hasSystemd) return { excused: [], running: [] };
+async function readUnitsNow({ system, env }: JobContext): Promise<Baseline & { reloadFailed: string[] }> {
+  if (!system.hasSystemd) return { excused: [], running: [], reloadFailed: [] };
   const first = await readUnits(env);
-  const baseline = { excused: troubledUnits(first), running: runningUnits(first) };
+  const reloadFailed = [...first].flatMap(([name, unit]) => (unit.reloadFailed ? name : []));
+  const baseline = { excused: troubledUnits(first), running: runningUnits(first), reloadFailed };
   if (![...first.values()].some((unit) => unit.restarts > 0 && !unit.failed)) return baseline;
   // A unit that has been restarted may be between two crashes right now.
   await Bun.sleep(SETTLE_MS);

@@ -1,9 +1,9 @@
 // The frame around every change to a host: it is in the journal before it begins, and is undone if it fails.
 import { changesRunningSystem, type DeployAction, Fault, setsProfile } from "@homelab-deploy/protocol";
-import type { Snapshot } from "@homelab-deploy/rebuild";
+import { realPath, type Snapshot } from "@homelab-deploy/rebuild";
 import type { Finish } from "../../state/journal/entries.ts";
 import { baseOf, sameSystems } from "../../state/journal/past.ts";
-import { restorationFor } from "../../state/journal/way-back.ts";
+import { provenSystems, restorationFor } from "../../state/journal/way-back.ts";
 import { bestEffort, sync } from "../../state/stored-file.ts";
 import { type Activation, SwitchLocked } from "../activation/activation.ts";
 import { awaitRest, endOwnSwitch, isSwitching } from "../activation/control.ts";
@@ -22,6 +22,7 @@ export interface Intent {
   action: DeployAction;
   target: Snapshot;
   activation: Activation;
+  isRollback?: boolean;
 }
 
 /** Does `work`, and undoes it if it throws. An outcome that it returns stands, even a failed one. */
@@ -43,7 +44,7 @@ export async function change(
     if (error instanceof SwitchLocked) finishChange("overtaken", context);
     else if (context.rollsBack) return undoChange(failed, context, false);
     else {
-      finishChange("failed", context);
+      finishChange("failed", context, { runningUnits: baseline.running });
       const spared = setsProfile(intent.action) && !intent.activation.commitsEarly && failed.phase !== "commit";
       failed.message += `\nThe host was not rolled back.${spared ? " Its boot default is still the earlier one." : ""}`;
     }
@@ -55,16 +56,18 @@ export async function change(
 export async function undoChange(failed: Outcome, context: JobContext, interrupted: boolean): Promise<Outcome> {
   const { system, reporter, journal } = context;
   const ending = (verdict: Finish["verdict"], words: string): Outcome => {
-    finishChange(verdict, context, interrupted);
+    finishChange(verdict, context, { interrupted });
     return { ...failed, message: `${failed.message}\n${words}`, rolled_back: verdict === "undone" };
   };
   // Our own switch can outlive the command that waited for it.
   if (!(await awaitRest(OTHER_SWITCH_MS, context))) await endOwnSwitch("activation", context);
   const now = journal.observe();
-  if (!interrupted && hasFailedAsDefault(context)) bestEffort(() => noteStep("defaultFailed", context));
+  const saferDefault = interrupted ? undefined : findSaferDefault(context);
+  if (saferDefault)
+    bestEffort(() => context.job.dir.withRoom(() => journal.append({ type: "default_failed", saferDefault })));
   const { open } = journal.recorded;
   if (!open) return failed;
-  const restoration = restorationFor(open, now, system.bootId());
+  const restoration = restorationFor(open, now);
   if (await isSwitching(context)) {
     // The profile needs no lock, and must not be left on a system that is not verified.
     const { system: earlier, generation = null } = restoration.profile ?? {};
@@ -81,7 +84,7 @@ export async function undoChange(failed: Outcome, context: JobContext, interrupt
   reporter.phase("rollback");
   const { problems, needsReboot } = await restore(restoration, open.before.newest, context);
   if (problems.length > 0) {
-    finishChange("failed", context, interrupted);
+    finishChange("failed", context, { interrupted });
     return rollbackFailure(problems, failed);
   }
   if (restoration.overtaken)
@@ -93,17 +96,20 @@ export async function undoChange(failed: Outcome, context: JobContext, interrupt
   return ending("undone", `Rolled back to ${describeSystems(system.snapshot(), system)}.`);
 }
 
-export function noteStep(step: "committing" | "defaultFailed", { job, journal }: JobContext): void {
-  job.dir.withRoom(() => journal.append({ type: "step", step }));
-}
-
 /** If this cannot be written, the change later counts as failed, which errs on the safe side. */
 export function finishChange(
   verdict: Finish["verdict"],
   { job, journal }: JobContext,
-  interrupted: boolean = false,
+  more: Partial<Pick<Finish, "interrupted" | "runningUnits">> = {},
 ): void {
-  const entry = { type: "finish", job: job.record.id, verdict, interrupted, now: journal.observe() } as const;
+  const entry = {
+    type: "finish",
+    job: job.record.id,
+    verdict,
+    interrupted: false,
+    ...more,
+    now: journal.observe(),
+  } as const;
   bestEffort(() => job.dir.withRoom(() => journal.append(entry)));
 }
 
@@ -118,7 +124,10 @@ export function requireStill(expected: Snapshot, { system }: JobContext): void {
 }
 
 /** The last step that changes nothing: it notes the way back, and secures it. */
-async function begin({ action, target, activation }: Intent, context: JobContext): Promise<Baseline> {
+async function begin(
+  { action, target, activation, isRollback = false }: Intent,
+  context: JobContext,
+): Promise<Baseline> {
   const { system, journal, reporter, settings, job } = context;
   const [baseline] = await Promise.all([readBaseline(target, context), secureCurrent(context)]);
   if (await isSwitching(context)) {
@@ -137,10 +146,9 @@ async function begin({ action, target, activation }: Intent, context: JobContext
     action,
     before,
     target: activation.exact ? { running, profile: target.profile, generation: target.generation } : null,
-    bootId: system.bootId(),
+    isRollback,
     excusedUnits: baseline.excused,
     committing: activation.commitsEarly && setsProfile(action),
-    defaultFailed: false,
   };
   // After a power cut, the next process needs the job's settings as much as the journal.
   for (const path of [job.dir.claimed.path, job.dir.path, `${job.dir.path}/..`]) sync(path);
@@ -153,14 +161,16 @@ async function begin({ action, target, activation }: Intent, context: JobContext
   return baseline;
 }
 
-/** An earlier `boot` has made the system that just failed the default, and it must not stay that. */
-function hasFailedAsDefault({ journal, system }: JobContext): boolean {
-  const { open } = journal.recorded;
-  if (!open?.target || open.target.running === open.before.running) return false;
-  const { before, target } = open;
-  return (
-    system.snapshot().running === target.running &&
-    target.profile === before.profile &&
-    baseOf(before) !== before.profile
-  );
+/** Where an earlier `boot` has made the system that just failed the default, it must not stay that. */
+function findSaferDefault({ journal, system }: JobContext): string | undefined {
+  const past = journal.recorded;
+  if (!past.open?.target) return undefined;
+  const { before, target } = past.open;
+  const failedLive = target.running !== before.running && system.snapshot().running === target.running;
+  if (!failedLive || target.profile !== before.profile) return undefined;
+  const proven = provenSystems(past, before);
+  if (proven.includes(before.profile ?? "")) return undefined;
+  // Without a past, as on the first deploy, the running system is the best evidence.
+  const known = past.moves.length > 0 ? proven : [baseOf(before) ?? ""];
+  return known.find((each) => realPath(each));
 }

@@ -17,7 +17,8 @@ type Asked = Pick<RequestOf<"rollback">, "generation" | "undo" | "job">;
 export function findDestination({ generation, undo, job }: Asked, context: JobContext): Destination {
   if ([generation, undo, job].filter((field) => field !== undefined && field !== null).length > 1)
     throw new Fault("invalid_request", "A rollback takes only one of a generation and a job.");
-  if (typeof generation === "number") return { target: inGeneration(findGeneration(generation, context), context) };
+  if (typeof generation === "number")
+    return { target: inSpecialisation(asSnapshot(findGeneration(generation, context)), context) };
   const destination =
     (undo && beforeOwnJob(undo, context)) || (job ? beforeJob(job, context) : beforeLastChange(context));
   return "target" in destination ? { target: requirePresent(destination.target, context) } : destination;
@@ -36,6 +37,8 @@ function beforeLastChange(context: JobContext): Destination {
       "This host has no earlier system.",
       "hd-deploy generations lists what it has.",
     );
+  // A generation alone does not tell which specialisation ran.
+  if (target !== now && target !== past.moves.at(-1)?.from) return { target: inSpecialisation(target, context) };
   if (!sameSystems(target, now) || !isSettled(past, "switch")) return { target };
   return {
     stay: past.abandoned
@@ -52,7 +55,9 @@ function beforeJob(id: string, context: JobContext): Destination {
   if (!found) {
     if (past.abandoned === job.record.id && !isSettled(past, "switch")) return { target: now };
     const reply = readEnd(job, journal)?.reply;
-    if (reply?.changed) throw changedSince(job.record.id, undefined);
+    if (reply?.rebooted && !reply.rolled_back && reply.system === now.running)
+      return { stay: "That job only rebooted the host" };
+    if (reply?.changed && !reply.rolled_back) throw changedSince(job.record.id, undefined);
     return { stay: reply?.rolled_back ? "That job was rolled back already" : "That job changed nothing" };
   }
   if (sameSystems(found.move.from, now) && isSettled(past, "switch")) return { stay: "That job is undone already" };
@@ -92,12 +97,9 @@ function requirePresent(target: Snapshot, { reporter }: JobContext): Snapshot {
 }
 
 /** A host stays in its specialisation where that generation has it. */
-function inGeneration(generation: StoredGeneration, { settings, journal }: JobContext): Snapshot {
+function inSpecialisation(target: Snapshot, { settings, journal }: JobContext): Snapshot {
   const name = settings.specialisation ?? journal.observe().specialisation?.name;
-  return {
-    ...asSnapshot(generation),
-    running: (name && specialisationOf(generation.system, name)) || generation.system,
-  };
+  return { ...target, running: (name && target.profile && specialisationOf(target.profile, name)) || target.running };
 }
 
 function findGeneration(wanted: number, { system }: JobContext): StoredGeneration {

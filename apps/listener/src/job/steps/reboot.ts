@@ -1,8 +1,9 @@
 import { cleanLine, Fault, MAX_REQUESTED_TIMEOUT_MS, type RebootMode } from "@homelab-deploy/protocol";
-import { capture, describeExit, isBooting } from "@homelab-deploy/rebuild";
+import { capture, describeExit, isBooting, realPath } from "@homelab-deploy/rebuild";
 import type { Reboot } from "../../state/formats.ts";
 import type { Observation } from "../../state/journal/entries.ts";
 import { baseOf } from "../../state/journal/past.ts";
+import { provenSystems } from "../../state/journal/way-back.ts";
 import { bestEffort, sync } from "../../state/stored-file.ts";
 import type { JobContext } from "../context.ts";
 import { failure, inPlace, noReboot, type Outcome, rollbackFailure } from "../outcome.ts";
@@ -25,10 +26,11 @@ export async function reboot(before: Observation, context: JobContext): Promise<
   const { system, reporter } = context;
   const now = system.snapshot();
   const { excused, running } = await readBaseline(now, context);
-  // Of the systems that are known to work here, the latest.
-  const candidates = [before.profile === system.booted() ? before.profile : null, baseOf(before), system.booted()];
-  const fallback = candidates.find((each) => each !== null && each !== now.profile) ?? undefined;
-  if (!reporter.progress.before) context.signal.throwIfAborted();
+  const fallback = findFallback(before, context);
+  if (!reporter.progress.before) {
+    context.signal.throwIfAborted();
+    reporter.emit({ type: "recorded", before: now, patienceMs: 0 });
+  }
   const expected = now.profile ?? "";
   return rebootInto(
     { expected, excusedUnits: excused, runningUnits: running, fallback: context.rollsBack ? fallback : undefined },
@@ -63,9 +65,12 @@ export async function awaitBoot(plan: Reboot, context: JobContext): Promise<Outc
 }
 
 /** Makes the earlier system the boot default again, and reboots into it. That reboot has no way back of its own. */
-export async function goBack({ expected, fallback }: Reboot, failed: Outcome, context: JobContext): Promise<Outcome> {
+export async function goBack(plan: Reboot, failed: Outcome, context: JobContext): Promise<Outcome> {
   const { journal, reporter } = context;
   const now = journal.observe();
+  // A job of an old release has chosen no fallback, and has not looked at what runs.
+  const ranBefore = !plan.runningUnits && context.rollsBack ? reporter.progress.before?.running : undefined;
+  const { expected, fallback = ranBefore === expected ? undefined : ranBefore } = plan;
   const ours = [expected, fallback].includes(now.profile ?? "") && [expected, fallback].includes(baseOf(now) ?? "");
   if (!fallback || !ours) {
     finishChange(ours ? "failed" : "overtaken", context);
@@ -103,7 +108,8 @@ async function rebootInto(wanted: Omit<Reboot, "bootId" | "deadline">, context: 
   const command = capture({ argv: ["/bin/sh", "-c", settings.rebootCommand ?? "false"], env, cwd: "/" });
   const done = await Promise.race([command, Bun.sleep(timeoutMs)]);
   if (done && done.code !== 0 && done.signal === null) {
-    const what = `The reboot command ${describeExit(done)}: ${cleanLine(done.stderr.trim())}`;
+    const said = cleanLine(done.stderr.trim());
+    const what = `The reboot command ${describeExit(done)}${said ? `: ${said}` : "."}`;
     throw new Fault(
       "reboot_failed",
       plan.cause ? `${plan.cause.message}\n${what}` : what,
@@ -111,6 +117,13 @@ async function rebootInto(wanted: Omit<Reboot, "bootId" | "deadline">, context: 
     );
   }
   return awaitBoot(plan, context);
+}
+
+/** The latest system that has worked here, on the kernel that is known to boot. */
+function findFallback(before: Observation, { journal, system }: JobContext): string | undefined {
+  const candidates = [...provenSystems(journal.recorded, before), system.booted() ?? ""];
+  const { profile } = system.snapshot();
+  return candidates.find((each) => each !== profile && realPath(each) && !system.rebootRequired(each));
 }
 
 function cameBack({ expected }: Pick<Reboot, "expected">, cause: Outcome, now: Observation): Outcome {

@@ -1,5 +1,5 @@
 import { Fault, type Finding, formatDuration } from "@homelab-deploy/protocol";
-import { type Checks, judgeUnits, probe, readUnits, unitsBlamed } from "@homelab-deploy/rebuild";
+import { type Checks, judgeUnits, probe, readUnits, systemctl, unitsBlamed } from "@homelab-deploy/rebuild";
 import { currentChecks } from "../../state/current-checks.ts";
 import type { JobContext } from "../context.ts";
 import { ActivationFault } from "../outcome.ts";
@@ -21,6 +21,8 @@ interface Waiting {
 /** Throws unless the host is healthy by its new checks, and could take the next deploy. */
 export async function verify(baseline: Baseline, context: JobContext, complaint?: Fault): Promise<void> {
   context.reporter.phase("verify");
+  // The units' state tells how it went.
+  if (baseline.toReload?.length) await systemctl(["reload", "--", ...baseline.toReload], context.env).catch(() => {});
   const passed = await awaitHealth(baseline, context, { settle: true, complaint });
   const confirmed = await awaitConfirmation(context);
   // The new listener had not yet started when the checks were read, and brings other ones.

@@ -8,6 +8,7 @@ export const Observation = v.object({
   ...Snapshot.entries,
   /** The highest generation, by which later ones are known to be new. */
   newest: v.number(),
+  bootId: v.string(),
   specialisation: v.optional(Specialisation),
 });
 export type Observation = v.InferOutput<typeof Observation>;
@@ -19,13 +20,13 @@ export const Change = v.object({
   before: Observation,
   /** Null where the system is not known beforehand, because nixos-rebuild evaluates an impure flake again. */
   target: v.nullable(Snapshot),
-  bootId: v.string(),
+  isRollback: v.boolean(),
   /** The units that were in trouble already. */
   excusedUnits: v.array(v.string()),
   /** The profile or the bootloader may have been touched. */
   committing: v.boolean(),
-  /** The boot default from before is the very system that has now failed. */
-  defaultFailed: v.boolean(),
+  /** Replaces the boot default from before, which was untried and is the very system that has now failed. */
+  saferDefault: v.optional(v.string()),
 });
 export type Change = v.InferOutput<typeof Change>;
 
@@ -50,6 +51,8 @@ export const Past = v.object({
   /** Systems that have failed here, and not passed since. */
   failedSystems: v.array(v.string()),
   excusedUnits: v.array(v.string()),
+  /** The units that ran before a change that has failed and was left in place. */
+  runningUnits: v.optional(v.array(v.string())),
 });
 export type Past = v.InferOutput<typeof Past>;
 
@@ -61,6 +64,7 @@ export const Finish = v.object({
   verdict: v.picklist(["succeeded", "undone", "failed", "overtaken"]),
   /** The job was killed or cancelled, so the verdict says nothing of the system that it tried. */
   interrupted: v.boolean(),
+  runningUnits: v.optional(v.array(v.string())),
   now: Observation,
 });
 export type Finish = v.InferOutput<typeof Finish>;
@@ -81,7 +85,8 @@ export const Entry = v.variant("type", [
   // A job has found the host as it should be.
   v.object({ type: v.literal("kept"), at: v.number(), now: Observation }),
   v.object({ type: v.literal("begin"), at: v.number(), change: Change }),
-  v.object({ type: v.literal("step"), at: v.number(), step: v.picklist(["committing", "defaultFailed"]) }),
+  v.object({ type: v.literal("committing"), at: v.number() }),
+  v.object({ type: v.literal("default_failed"), at: v.number(), saferDefault: v.string() }),
   Finish,
   End,
   // Stands for all that came before it.

@@ -35,7 +35,7 @@ export function toFlags(past: Past, generations: StoredGeneration[]): HostFlags 
 
 export function fromFlags({ previous, left, unsettled, excusedUnits }: HostFlags, bootId: string): Past {
   const newest = Math.max(previous?.generation ?? 0, left?.generation ?? 0);
-  const observed = (links: Snapshot): Observation => ({ ...linksOf(links), newest });
+  const observed = (links: Snapshot): Observation => ({ ...linksOf(links), newest, bootId });
   if (left) {
     const job = previous?.root === BY_HAND ? null : (previous?.root ?? null);
     const moves = previous ? [{ job, from: observed(previous), to: observed(left) }] : [];
@@ -45,7 +45,7 @@ export function fromFlags({ previous, left, unsettled, excusedUnits }: HostFlags
   // `left` is absent from the start of a change to its end.
   const before = observed(previous);
   const action = (!unsettled.running && "boot") || (unsettled.profile ? "switch" : "test");
-  const change = { job: previous.root, before, target: null, bootId, excusedUnits, defaultFailed: false };
+  const change = { job: previous.root, before, target: null, excusedUnits, isRollback: false };
   return { ...NO_PAST, seen: before, open: { ...change, action, committing: unsettled.profile } };
 }
 

@@ -4,7 +4,7 @@ import { Sandbox } from "../../../../../tests/lab/sandbox.ts";
 import { JournalFile, MAX_JOURNAL_BYTES } from "./journal-file.ts";
 import { replay } from "./past.ts";
 
-const links = (n) => ({ running: `/système-${n}`, profile: `/système-${n}`, generation: n, newest: n });
+const links = (n) => ({ running: `/système-${n}`, profile: `/système-${n}`, generation: n, newest: n, bootId: "b" });
 const found = (n) => ({ type: "found", at: n, now: links(n) });
 
 test("a last line that is torn anywhere costs no earlier entry, and no later one", async () => {

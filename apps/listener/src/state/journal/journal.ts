@@ -49,6 +49,7 @@ export class Journal {
     const { open, seen } = this.recorded;
     return {
       ...this.system.snapshot(),
+      bootId: this.system.bootId(),
       newest: this.system.generations().at(-1)?.number ?? 0,
       // After a `test`, no generation leads to the specialisation's parent.
       specialisation: this.system.specialisation([open?.target?.profile, seen?.specialisation?.parent]),

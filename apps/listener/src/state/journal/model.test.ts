@@ -36,7 +36,7 @@ class Model {
 
   get now() {
     const { running, profile, generation } = this;
-    return { running, profile, generation, newest: this.generations.at(-1).number };
+    return { running, profile, generation, newest: this.generations.at(-1).number, bootId: `${this.boots}` };
   }
 
   write(entry) {
@@ -58,15 +58,15 @@ class Model {
   }
 
   /** One change by a job, as far as `fate` lets it come. */
-  change(action, target, fate) {
+  change(action, target, fate, isRollback = false) {
     const [before, job] = [this.now, `job${++this.jobs}`];
     const [runs, commits] = [action !== "boot", action !== "test"];
     const tried = { ...target, running: runs ? target.running : before.running };
-    const change = { job, action, before, target: tried, bootId: `${this.boots}`, excusedUnits: [] };
-    this.write({ type: "begin", change: { ...change, committing: false, defaultFailed: false } });
+    const change = { job, action, before, target: tried, isRollback, excusedUnits: [] };
+    this.write({ type: "begin", change: { ...change, committing: false } });
     const steps = [
       () => Object.assign(this, { running: tried.running }),
-      () => commits && this.write({ type: "step", step: "committing" }),
+      () => commits && this.write({ type: "committing" }),
       () => commits && this.setProfile(target.profile, target.generation),
     ];
     const reached = { sound: 3, ill: 1 }[fate] ?? this.random.pick([0, 1, 2, 3]);
@@ -75,8 +75,8 @@ class Model {
 
     const interrupted = fate !== "sound" && fate !== "ill";
     if (fate !== "sound") {
-      const bootedOld = fate === "power cut" && this.running === before.profile;
-      const { running, profile, overtaken } = restorationFor(this.past.open, this.now, `${this.boots}`);
+      const bootedOld = fate === "power cut" && this.running === before.profile && target.profile !== before.profile;
+      const { running, profile, overtaken } = restorationFor(this.past.open, this.now);
       if (profile) this.setProfile(profile.system, profile.generation);
       this.generations = this.generations.filter(({ number }) => number <= before.newest);
       this.running = running ?? this.running;
@@ -85,7 +85,7 @@ class Model {
     }
     this.write({ type: "finish", job, verdict: fate === "sound" ? "succeeded" : "undone", interrupted, now: this.now });
     if (fate === "sound" && !sameSystems(before, this.now)) this.undoStack.push(before);
-    if (fate !== "ill") this.cutShort = interrupted;
+    if (fate === "sound" || (interrupted && !isRollback)) this.cutShort = interrupted;
     this.left = this.now;
   }
 
@@ -140,6 +140,8 @@ class Model {
       // A trial by hand that nobody has seen is gone for good.
       if (this.unseen > 0) this.write({ type: "found", now: this.now });
       this.boot();
+      // From the boot menu.
+      if (fate === "ill") this.running = pick(this.generations).system;
       this.write({ type: "found", now: this.now });
     }
     if (what === "gc" && this.unseen <= 1 && this.undoStack.length > 0) {
@@ -152,7 +154,7 @@ class Model {
     }
     const back = what === "rollback" && wayBack(withObservation(this.past, this.now), this.now, this.generations);
     if (back && sameSystems(back, this.now)) this.keep();
-    else if (back) this.change("switch", back, fate === "ill" ? "sound" : fate);
+    else if (back) this.change("switch", back, fate === "ill" ? "sound" : fate, true);
   }
 
   verify() {

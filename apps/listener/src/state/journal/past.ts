@@ -33,14 +33,18 @@ export function withObservation(past: Past, now: Observation): Past {
       profile: unsettled.profile && seen.profile === now.profile,
     },
   };
+  // A reboot, into whichever generation, is no change.
+  if (seen.profile === now.profile && seen.bootId !== now.bootId) return observed;
+  // The second half of a switch belongs to the first: nixos-rebuild moves the profile first, and nh the running system.
   const last = past.moves.at(-1);
-  const byHand = last?.job === null;
-  // A reboot, or the second half of a switch that was seen half done, belongs to the change that led to it.
+  const whole = baseOf(now) === now.profile && baseOf(seen) !== seen.profile;
   if (
-    baseOf(now) === now.profile &&
-    (isBoot(seen, now) || (byHand && sameRunning && baseOf(last.from) !== now.profile))
+    whole &&
+    last?.job === null &&
+    (seen.profile === now.profile || (sameRunning && baseOf(last.from) !== now.profile))
   )
-    return byHand ? { ...observed, moves: past.moves.with(-1, { ...last, to: now }) } : observed;
+    return { ...observed, moves: past.moves.with(-1, { ...last, to: now }) };
+  if (whole && seen.profile === now.profile) return observed;
   return { ...observed, abandoned: undefined, moves: withMove(past.moves, { job: null, from: seen, to: now }) };
 }
 
@@ -74,17 +78,15 @@ function applyEntry(past: Past, entry: Entry): Past {
       return keep(withObservation(past, entry.now), entry.now);
     case "begin":
       return { ...withObservation(past, entry.change.before), open: entry.change };
-    case "step":
-      return past.open ? { ...past, open: { ...past.open, [entry.step]: true } } : past;
+    case "committing":
+      return { ...past, open: past.open && { ...past.open, committing: true } };
+    case "default_failed":
+      return { ...past, open: past.open && { ...past.open, saferDefault: entry.saferDefault } };
     case "finish":
       return finish(past, entry);
     case "end":
       return past;
   }
-}
-
-function isBoot(seen: Observation, now: Observation): boolean {
-  return seen.profile === now.profile && baseOf(seen) !== now.profile;
 }
 
 /** From here on, the way back leads past whatever has come to nothing. */
@@ -97,7 +99,7 @@ function keep(past: Past, now: Observation): Past {
 /** Without an open change, this is the verdict on the reboot with which the job went on. */
 function finish(
   past: Past,
-  { job, verdict, interrupted, now, at }: Omit<Finish, "type" | "at"> & { at?: number },
+  { job, verdict, interrupted, runningUnits, now, at }: Omit<Finish, "type" | "at"> & { at?: number },
 ): Past {
   const { open, seen = now } = past;
   const closed = { ...past, open: undefined };
@@ -111,7 +113,9 @@ function finish(
     open && (open.target?.running !== from.running || (open.committing && open.target.profile !== from.profile));
   // A host that is back on a system that had failed still has that one to leave.
   const cameToNothing =
-    !moved && (verdict === "undone" ? interrupted && !past.unsettled.running : verdict === "failed" && triedAnother);
+    !moved &&
+    !open?.isRollback &&
+    (verdict === "undone" ? interrupted && !past.unsettled.running : verdict === "failed" && triedAnother);
 
   const ran = open ? changesRunningSystem(open.action) : true;
   const tried = (open ? open.target?.running : seen.profile) ?? now.running;
@@ -130,6 +134,7 @@ function finish(
       profile: touched(open?.committing ?? false, past.unsettled.profile),
     },
     failedSystems: ran && !interrupted ? failedSystems : past.failedSystems,
+    runningUnits: verdict === "succeeded" ? undefined : (runningUnits ?? past.runningUnits),
     excusedUnits: open?.excusedUnits ?? past.excusedUnits,
   };
 }

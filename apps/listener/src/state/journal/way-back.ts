@@ -2,7 +2,7 @@
 import { changesRunningSystem } from "@homelab-deploy/protocol";
 import type { Snapshot, StoredGeneration } from "@homelab-deploy/rebuild";
 import type { Change, Move, Observation, Past } from "./entries.ts";
-import { baseOf, sameSystems } from "./past.ts";
+import { baseOf } from "./past.ts";
 
 /** The links to put back. A part that is absent is left alone. */
 export interface Restoration {
@@ -13,19 +13,20 @@ export interface Restoration {
 }
 
 /** What undoes a change that has failed or was cut short. */
-export function restorationFor(change: Change, now: Observation, bootId: string): Restoration {
-  const { before, target, defaultFailed } = change;
+export function restorationFor(change: Change, now: Observation): Restoration {
+  const { before, target, saferDefault } = change;
   const known = [before.running, before.profile, target?.running, target?.profile];
   const isOurs = (system: string | null): boolean => !target || known.includes(system);
   const [ownRunning, ownProfile] = [isOurs(now.running) || isOurs(baseOf(now)), isOurs(now.profile)];
   const restoration: Restoration = { overtaken: !ownRunning || !ownProfile };
 
-  if (ownProfile && defaultFailed) restoration.profile = { system: baseOf(before), generation: null };
+  if (ownProfile && saferDefault) restoration.profile = { system: saferDefault, generation: null };
   else if (ownProfile && (change.committing || now.profile !== before.profile))
     restoration.profile = { system: before.profile, generation: before.generation };
 
   // A power cut has ended the trial, and the host is where any reboot would have put it.
-  const bootedOldDefault = bootId !== change.bootId && baseOf(now) === before.profile && !defaultFailed;
+  const bootedOldDefault =
+    now.bootId !== before.bootId && baseOf(now) === before.profile && target?.profile !== before.profile;
   if (ownRunning && !bootedOldDefault && (changesRunningSystem(change.action) || now.running !== before.running))
     restoration.running = before.running;
   return restoration;
@@ -48,7 +49,20 @@ export function moveOf(past: Past, job: string, now: Observation): { move: Move;
   const move = past.moves[at];
   if (!move) return undefined;
   const later = past.moves.slice(at + 1).at(-1);
-  return { move, later: sameSystems(move.to, now) ? undefined : later };
+  // A rollback of only one part leaves the rest of this change to be undone.
+  const stands = (["running", "profile"] as const).every((part) =>
+    [move.from[part], move.to[part]].includes(now[part]),
+  );
+  return { move, later: stands ? undefined : later };
+}
+
+/** The systems that have both run and been the boot default here, and have not failed since. The latest first. */
+export function provenSystems({ moves, failedSystems }: Past, now: Observation): string[] {
+  const states = [now, ...moves.toReversed().flatMap(({ from, to }) => [to, from])];
+  const sound = states.filter(
+    (links) => baseOf(links) === links.profile && !failedSystems.includes(links.running ?? ""),
+  );
+  return [...new Set(sound.flatMap(({ profile }) => profile ?? []))];
 }
 
 export function asSnapshot({ number, system }: StoredGeneration): Snapshot {
