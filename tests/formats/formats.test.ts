@@ -1,6 +1,8 @@
 // The files under v1/ are what a release has stored. They never change: a later format gets a directory of its own.
 import { expect, test } from "bun:test";
 import { cpSync, readFileSync } from "node:fs";
+import { JournalFile } from "../../apps/listener/src/state/journal/journal-file.ts";
+import { replay } from "../../apps/listener/src/state/journal/past.ts";
 import { Lab } from "../lab/lab.ts";
 
 test("a state directory and sightings of format version 1 open whole", async () => {
@@ -25,4 +27,15 @@ test("a state directory and sightings of format version 1 open whole", async () 
   expect(await (await fetch((await host.logs("metrics")).url)).text()).toContain('status="completed",error=""} 1\n');
   await lab.cli(["unlock", "web1"]);
   expect((await lab.deploy("web1")).status).toBe("completed");
+});
+
+test("a journal of format version 1 opens whole", () => {
+  const file = new JournalFile(`${import.meta.dir}/v1/journal.jsonl`);
+  const lines = readFileSync(file.path, "utf8").trim().split("\n");
+  expect(file.read().map((entry) => ({ version: 1, ...entry }))).toMatchObject(lines.map((line) => JSON.parse(line)));
+  expect(replay(file.read()).moves.map(({ job, to }) => [job !== null, to.generation])).toEqual([
+    [true, 2],
+    [true, 3],
+    [false, 4],
+  ]);
 });

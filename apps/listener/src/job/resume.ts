@@ -2,9 +2,10 @@ import { endTree } from "@homelab-deploy/rebuild";
 import { awaitOwnSwitch, endOwnSwitch } from "./activation/control.ts";
 import type { JobContext } from "./context.ts";
 import { failure, interruption, type Outcome, rollbackFailure } from "./outcome.ts";
-import { finishChange, undoChange } from "./steps/change.ts";
+import { finishChange } from "./steps/finish.ts";
 import { runPostHook } from "./steps/hooks.ts";
 import { awaitBoot, goBack } from "./steps/reboot.ts";
+import { undoChange } from "./steps/undo.ts";
 
 /** A switch that has lost its job may finish first. One that needs longer may be why the job was killed. */
 const ORPHAN_GRACE_MS = 20_000;

@@ -3,11 +3,14 @@ import { cancel } from "../actions/cancel.ts";
 import { check } from "../actions/check.ts";
 import { generations } from "../actions/generations.ts";
 import { history } from "../actions/history.ts";
-import { lease, lock, release, unlock } from "../actions/holds.ts";
+import { lease } from "../actions/lease.ts";
+import { lock } from "../actions/lock.ts";
 import { log } from "../actions/log.ts";
+import { release } from "../actions/release.ts";
 import { resolve } from "../actions/resolve.ts";
 import { result } from "../actions/result.ts";
 import { status } from "../actions/status.ts";
+import { unlock } from "../actions/unlock.ts";
 import type { Service } from "./context.ts";
 
 type Answer = Partial<Reply> | Promise<Partial<Reply>>;

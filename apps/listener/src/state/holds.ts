@@ -1,5 +1,13 @@
 import { join } from "node:path";
-import { Fault, formatDuration, type Hold, MAX_LEASE_MS } from "@homelab-deploy/protocol";
+import {
+  cleanLine,
+  describeRequester,
+  Fault,
+  formatDuration,
+  type Hold,
+  MAX_LEASE_MS,
+  type Requester,
+} from "@homelab-deploy/protocol";
 import { Lease, Lock } from "./formats.ts";
 import { StoredFile } from "./stored-file.ts";
 
@@ -59,6 +67,11 @@ export class Holds {
       `Wait for it. If its client has died, the host is free in ${left}.`,
     );
   }
+}
+
+/** Admins often share one key, so the client's own word for who it is comes first. */
+export function holderOf(requester: Requester, holder: string | null | undefined): string {
+  return holder ? `${cleanLine(holder)} (${describeRequester(requester)})` : describeRequester(requester);
 }
 
 function describeHold({ by, since }: Hold): string {

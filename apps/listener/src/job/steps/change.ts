@@ -1,22 +1,19 @@
 // The frame around every change to a host: it is in the journal before it begins, and is undone if it fails.
 import { changesRunningSystem, type DeployAction, Fault, setsProfile } from "@homelab-deploy/protocol";
-import { realPath, type Snapshot } from "@homelab-deploy/rebuild";
-import type { Finish } from "../../state/journal/entries.ts";
-import { baseOf, sameSystems } from "../../state/journal/past.ts";
-import { provenSystems, restorationFor } from "../../state/journal/way-back.ts";
+import type { Snapshot } from "@homelab-deploy/rebuild";
+import { sameSystems } from "../../state/journal/past.ts";
 import { bestEffort, sync } from "../../state/stored-file.ts";
 import { type Activation, SwitchLocked } from "../activation/activation.ts";
-import { awaitRest, endOwnSwitch, isSwitching } from "../activation/control.ts";
+import { isSwitching } from "../activation/control.ts";
 import type { JobContext } from "../context.ts";
-import { ActivationFault, describeSystems, failure, type Outcome, rollbackFailure } from "../outcome.ts";
+import { ActivationFault, failure, type Outcome } from "../outcome.ts";
 import { type Baseline, readBaseline } from "./baseline.ts";
-import { restore } from "./restore.ts";
+import { finishChange } from "./finish.ts";
 import { secureCurrent } from "./roots.ts";
+import { undoChange } from "./undo.ts";
 
 /** Time for an activation and its rollback, on top of the checks' own. */
 const SWITCHING_MS = 60_000;
-/** Only when someone else's switch has ended do the links tell whether ours is still there. */
-const OTHER_SWITCH_MS = 30_000;
 
 export interface Intent {
   action: DeployAction;
@@ -50,67 +47,6 @@ export async function change(
     }
     return failed;
   }
-}
-
-/** Takes the host back to where the open change began, and adds how that went to the failure. */
-export async function undoChange(failed: Outcome, context: JobContext, interrupted: boolean): Promise<Outcome> {
-  const { system, reporter, journal } = context;
-  const ending = (verdict: Finish["verdict"], words: string): Outcome => {
-    finishChange(verdict, context, { interrupted });
-    return { ...failed, message: `${failed.message}\n${words}`, rolled_back: verdict === "undone" };
-  };
-  // Our own switch can outlive the command that waited for it.
-  if (!(await awaitRest(OTHER_SWITCH_MS, context))) await endOwnSwitch("activation", context);
-  const now = journal.observe();
-  const saferDefault = interrupted ? undefined : findSaferDefault(context);
-  if (saferDefault)
-    bestEffort(() => context.job.dir.withRoom(() => journal.append({ type: "default_failed", saferDefault })));
-  const { open } = journal.recorded;
-  if (!open) return failed;
-  const restoration = restorationFor(open, now);
-  if (await isSwitching(context)) {
-    // The profile needs no lock, and must not be left on a system that is not verified.
-    const { system: earlier, generation = null } = restoration.profile ?? {};
-    if (earlier) await context.profile.pointAt(earlier, generation);
-    return ending(
-      "failed",
-      "Someone else is switching this host, so it was not rolled back. Check it once they are done.",
-    );
-  }
-  const unmoved = open.target?.running === open.before.running && sameSystems(now, open.before);
-  if (unmoved && !interrupted)
-    return ending("failed", "The host had this very system before, so there is nothing to roll back to.");
-
-  reporter.phase("rollback");
-  const { problems, needsReboot } = await restore(restoration, open.before.newest, context);
-  if (problems.length > 0) {
-    finishChange("failed", context, { interrupted });
-    return rollbackFailure(problems, failed);
-  }
-  if (restoration.overtaken)
-    return ending("overtaken", "Someone else has switched this host meanwhile, and their system was left in place.");
-  if (needsReboot) {
-    const words = "The earlier system is the boot default again, but cannot be activated without a reboot.";
-    return { ...ending("failed", words), reboot_required: true };
-  }
-  return ending("undone", `Rolled back to ${describeSystems(system.snapshot(), system)}.`);
-}
-
-/** If this cannot be written, the change later counts as failed, which errs on the safe side. */
-export function finishChange(
-  verdict: Finish["verdict"],
-  { job, journal }: JobContext,
-  more: Partial<Pick<Finish, "interrupted" | "runningUnits">> = {},
-): void {
-  const entry = {
-    type: "finish",
-    job: job.record.id,
-    verdict,
-    interrupted: false,
-    ...more,
-    now: journal.observe(),
-  } as const;
-  bestEffort(() => job.dir.withRoom(() => journal.append(entry)));
 }
 
 /** Checks and hooks take time, in which someone else may switch. */
@@ -159,18 +95,4 @@ async function begin(
   bestEffort(() => sync(job.dir.events.path));
   await reporter.relayed();
   return baseline;
-}
-
-/** Where an earlier `boot` has made the system that just failed the default, it must not stay that. */
-function findSaferDefault({ journal, system }: JobContext): string | undefined {
-  const past = journal.recorded;
-  if (!past.open?.target) return undefined;
-  const { before, target } = past.open;
-  const failedLive = target.running !== before.running && system.snapshot().running === target.running;
-  if (!failedLive || target.profile !== before.profile) return undefined;
-  const proven = provenSystems(past, before);
-  if (proven.includes(before.profile ?? "")) return undefined;
-  // Without a past, as on the first deploy, the running system is the best evidence.
-  const known = past.moves.length > 0 ? proven : [baseOf(before) ?? ""];
-  return known.find((each) => realPath(each));
 }

@@ -8,7 +8,8 @@ import { bestEffort, sync } from "../../state/stored-file.ts";
 import type { JobContext } from "../context.ts";
 import { failure, inPlace, noReboot, type Outcome, rollbackFailure } from "../outcome.ts";
 import { readBaseline } from "./baseline.ts";
-import { finishChange, requireStill } from "./change.ts";
+import { requireStill } from "./change.ts";
+import { finishChange } from "./finish.ts";
 import { restore } from "./restore.ts";
 import { verify } from "./verify.ts";
 

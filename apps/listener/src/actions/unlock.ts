@@ -1,0 +1,8 @@
+import type { Reply, RequestOf } from "@homelab-deploy/protocol";
+import type { Service } from "../service/context.ts";
+
+export function unlock(_query: RequestOf<"unlock">, { holds }: Service): Partial<Reply> {
+  const was = holds.lock();
+  holds.lockFile.remove();
+  return { message: was ? `Unlocked (${was.by} had locked it: ${was.reason})` : "Was not locked" };
+}

@@ -1,0 +1,20 @@
+import type { Finish } from "../../state/journal/entries.ts";
+import { bestEffort } from "../../state/stored-file.ts";
+import type { JobContext } from "../context.ts";
+
+/** If this cannot be written, the change later counts as failed, which errs on the safe side. */
+export function finishChange(
+  verdict: Finish["verdict"],
+  { job, journal }: JobContext,
+  more: Partial<Pick<Finish, "interrupted" | "runningUnits">> = {},
+): void {
+  const entry = {
+    type: "finish",
+    job: job.record.id,
+    verdict,
+    interrupted: false,
+    ...more,
+    now: journal.observe(),
+  } as const;
+  bestEffort(() => job.dir.withRoom(() => journal.append(entry)));
+}

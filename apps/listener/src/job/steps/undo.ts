@@ -1,0 +1,71 @@
+import { realPath } from "@homelab-deploy/rebuild";
+import type { Finish } from "../../state/journal/entries.ts";
+import { baseOf, sameSystems } from "../../state/journal/past.ts";
+import { provenSystems, restorationFor } from "../../state/journal/way-back.ts";
+import { bestEffort } from "../../state/stored-file.ts";
+import { awaitRest, endOwnSwitch, isSwitching } from "../activation/control.ts";
+import type { JobContext } from "../context.ts";
+import { describeSystems, type Outcome, rollbackFailure } from "../outcome.ts";
+import { finishChange } from "./finish.ts";
+import { restore } from "./restore.ts";
+
+/** Only when someone else's switch has ended do the links tell whether ours is still there. */
+const OTHER_SWITCH_MS = 30_000;
+
+/** Takes the host back to where the open change began, and adds how that went to the failure. */
+export async function undoChange(failed: Outcome, context: JobContext, interrupted: boolean): Promise<Outcome> {
+  const { system, reporter, journal } = context;
+  const ending = (verdict: Finish["verdict"], words: string): Outcome => {
+    finishChange(verdict, context, { interrupted });
+    return { ...failed, message: `${failed.message}\n${words}`, rolled_back: verdict === "undone" };
+  };
+  // Our own switch can outlive the command that waited for it.
+  if (!(await awaitRest(OTHER_SWITCH_MS, context))) await endOwnSwitch("activation", context);
+  const now = journal.observe();
+  const saferDefault = interrupted ? undefined : findSaferDefault(context);
+  if (saferDefault)
+    bestEffort(() => context.job.dir.withRoom(() => journal.append({ type: "default_failed", saferDefault })));
+  const { open } = journal.recorded;
+  if (!open) return failed;
+  const restoration = restorationFor(open, now);
+  if (await isSwitching(context)) {
+    // The profile needs no lock, and must not be left on a system that is not verified.
+    const { system: earlier, generation = null } = restoration.profile ?? {};
+    if (earlier) await context.profile.pointAt(earlier, generation);
+    return ending(
+      "failed",
+      "Someone else is switching this host, so it was not rolled back. Check it once they are done.",
+    );
+  }
+  const unmoved = open.target?.running === open.before.running && sameSystems(now, open.before);
+  if (unmoved && !interrupted)
+    return ending("failed", "The host had this very system before, so there is nothing to roll back to.");
+
+  reporter.phase("rollback");
+  const { problems, needsReboot } = await restore(restoration, open.before.newest, context);
+  if (problems.length > 0) {
+    finishChange("failed", context, { interrupted });
+    return rollbackFailure(problems, failed);
+  }
+  if (restoration.overtaken)
+    return ending("overtaken", "Someone else has switched this host meanwhile, and their system was left in place.");
+  if (needsReboot) {
+    const words = "The earlier system is the boot default again, but cannot be activated without a reboot.";
+    return { ...ending("failed", words), reboot_required: true };
+  }
+  return ending("undone", `Rolled back to ${describeSystems(system.snapshot(), system)}.`);
+}
+
+/** Where an earlier `boot` has made the system that just failed the default, it must not stay that. */
+function findSaferDefault({ journal, system }: JobContext): string | undefined {
+  const past = journal.recorded;
+  if (!past.open?.target) return undefined;
+  const { before, target } = past.open;
+  const failedLive = target.running !== before.running && system.snapshot().running === target.running;
+  if (!failedLive || target.profile !== before.profile) return undefined;
+  const proven = provenSystems(past, before);
+  if (proven.includes(before.profile ?? "")) return undefined;
+  // Without a past, as on the first deploy, the running system is the best evidence.
+  const known = past.moves.length > 0 ? proven : [baseOf(before) ?? ""];
+  return known.find((each) => realPath(each));
+}
