@@ -141,6 +141,7 @@ describe("a rollout's reboot", () => {
       generation: 2,
     });
     expect([host.notes, await generationsOf(lab)]).toEqual([all("good"), [1, 2]]);
+    expect((await result).message).not.toContain("an earlier one is used");
   });
 
   test("of a system that was deployed earlier goes back to the one before it, on the kernel that had booted", async () => {
@@ -155,6 +156,25 @@ describe("a rollout's reboot", () => {
     await rebootWhenAsked(host);
     expect(await result).toMatchObject({ error: "health_check_failed", rolled_back: true, changed: true });
     expect(host.notes).toEqual(all("A"));
+  });
+
+  test("never goes back to a system that has failed, or that a rollback has left", async () => {
+    await using lab = await Lab.start({ web1: { flags: REBOOTS } });
+    const host = lab.hosts.web1;
+    await deployNew(lab, "A");
+    await deployNew(lab, { note: "unwanted", kernel: "6.12" });
+    await host.reboot();
+    await onWeb1(lab, "rollback");
+    const result = rollOut(lab, { note: "bad", kernel: "6.12" });
+    for (const _ of ["there", "back"]) await rebootWhenAsked(host);
+    expect([(await result).rolled_back, host.notes]).toEqual([true, all("A")]);
+
+    // An outage during a reboot that changes nothing is no reason to leave the system.
+    const again = deployNew(lab, "A", "--reboot");
+    await askedToReboot(host);
+    await host.cutPower();
+    await host.start({ "health-command": "false" });
+    expect([(await again).rolled_back, host.notes]).toEqual([false, all("A")]);
   });
 
   test("that is cut off from NATS goes back, once, though the old system is cut off too", async () => {

@@ -91,7 +91,6 @@ test("it returns to a system that has failed here only if that is asked for by n
   await deployNew(lab, "bad", "--no-rollback");
   const mended = await deployNew(lab, "mended");
   expect(await rollback(lab)).toMatchObject({ error: "health_check_failed", rolled_back: true });
-  expect((await rollback(lab, "--action", "boot")).status).toBe("failed");
   expect(host.notes).toEqual(all("mended"));
   expect(await rollback(lab, "--job", mended.id)).toMatchObject({ error: "health_check_failed", rolled_back: false });
   expect(host.notes).toEqual({ ...all("first"), running: "bad" });
@@ -162,4 +161,31 @@ test("a job's change can be undone in two halves, and a rollback that was cut sh
   await rollback(lab, "--job", id, "--action", "test");
   await rollback(lab, "--job", id);
   expect(host.notes).toEqual(all("A"));
+});
+
+test("a system that has failed does not stay or become the boot default, though it has once booted", async () => {
+  await using lab = await startChecked();
+  const host = lab.hosts.web1;
+  const { system } = await deployNew(lab, "A");
+  await deployNew(lab, "bad", "--action", "boot");
+  await host.reboot();
+  await host.reboot(system);
+  expect((await lab.deploy("web1")).rolled_back).toBe(true);
+  expect(host.notes).toEqual(all("A"));
+
+  await deployNew(lab, "bad too", "--action", "boot");
+  await lab.deploy("web1", "--no-rollback");
+  expect(await rollback(lab)).toMatchObject({
+    status: "completed",
+    warnings: [expect.stringContaining("has failed here")],
+  });
+  expect(host.notes).toEqual(all("A"));
+});
+
+test("it does not make a system that has failed the boot default untried", async () => {
+  await using lab = await startChecked({ activation: "nixos-rebuild" });
+  await deployNew(lab, "bad", "--no-rollback");
+  await deployNew(lab, "mended");
+  expect((await rollback(lab, "--action", "boot")).message).toContain("has failed its checks here");
+  expect(lab.hosts.web1.notes).toEqual(all("mended"));
 });

@@ -21,7 +21,8 @@ import { resolve } from "../job/steps/resolve.ts";
 import { secureCurrent } from "../job/steps/roots.ts";
 import { rotateGenerations } from "../job/steps/rotate.ts";
 import { awaitHealth, verify } from "../job/steps/verify.ts";
-import { baseOf, isSettled } from "../state/journal/past.ts";
+import { baseOf } from "../state/journal/links.ts";
+import { isSettled } from "../state/journal/past.ts";
 import { bestEffort } from "../state/stored-file.ts";
 
 /** A plain deploy is a rollout's activation without the extras. */
@@ -83,9 +84,14 @@ async function leaveAsIs(options: DeployOptions, pin: Pin, system: string, conte
   const inRollout = options.lease && past.moves.length > 0;
   const baseline = inRollout ? { excused: past.excusedUnits, running: [] } : await readBaseline(now, context);
   bestEffort(() => hostFile.rememberOrigin([now.running, system], pin));
-  bestEffort(() => journal.append({ type: "kept", now }));
   reporter.phase("verify");
-  await awaitHealth(baseline, context, { settle: false, signal: context.signal });
+  let healthy = false;
+  try {
+    await awaitHealth(baseline, context, { settle: false, signal: context.signal });
+    healthy = true;
+  } finally {
+    bestEffort(() => journal.append({ type: "kept", now, healthy }));
+  }
   requireStill(now, context);
   if (!wantsReboot(options, context))
     return { message: `Already running ${shortCommit(pin.commit)}: nothing to change` };

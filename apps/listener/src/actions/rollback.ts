@@ -18,7 +18,8 @@ import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
 import { reactivate } from "../job/steps/restore.ts";
 import { verify } from "../job/steps/verify.ts";
 import { readEnd, writeEnd } from "../state/job-end.ts";
-import { sameSystems } from "../state/journal/past.ts";
+import { baseOf, sameSystems } from "../state/journal/links.ts";
+import { standingOf } from "../state/journal/standing.ts";
 import { bestEffort } from "../state/stored-file.ts";
 
 const INSIST = "--to or --job insists on it.";
@@ -52,10 +53,9 @@ async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, 
   const sameProfile = now.profile === target.profile && now.generation === target.generation && !past.unsettled.profile;
   const action = mode === "switch" ? (sameRunning && "boot") || (sameProfile && "test") || "switch" : mode;
   // Someone who asks for the old system wants it even if it is unwell, unless it was bad all along and they did not name it.
-  const insists = named || past.unsettled.running || !past.failedSystems.includes(target.running ?? "");
-
-  if (!insists && mode === "boot")
-    throw new Fault("health_check_failed", "The earlier system has failed its checks here.", INSIST);
+  const insists = named || past.unsettled.running || standingOf(past, target.running) !== "failed";
+  const refusesDefault =
+    !named && setsProfile(action) && standingOf(past, target.profile) === "failed" && now.profile !== target.profile;
 
   const activation = new DirectActivation(target, context);
   return change({ action, target, activation, isRollback: true }, context, async (baseline) => {
@@ -67,6 +67,9 @@ async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, 
         "That system cannot be activated without a reboot.",
         "Use --action boot, then reboot.",
       );
+    // Only a system that has just passed its checks is cleared of an earlier failure.
+    if (refusesDefault && !(live && baseOf(journal.observe()) === target.profile))
+      throw new Fault("health_check_failed", `Generation ${target.generation} has failed its checks here.`, INSIST);
     const tried = system.snapshot();
     const illness = live ? await findIllness(baseline, insists, context) : undefined;
     requireStill(tried, context);

@@ -128,5 +128,6 @@ export function describeSystems({ running, profile, generation }: Snapshot, syst
   const specialisation = system.specialisation();
   if (running === profile) return `generation ${generation}`;
   if (specialisation?.parent === profile) return `generation ${generation} (${specialisation.name})`;
-  return `${running}, with generation ${generation} as the boot default`;
+  const own = system.generations().findLast((each) => each.system === running);
+  return `${own ? `generation ${own.number}` : running}, with generation ${generation} as the boot default`;
 }

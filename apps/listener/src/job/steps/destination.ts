@@ -4,8 +4,10 @@ import { Fault, type RequestOf } from "@homelab-deploy/protocol";
 import { realPath, type Snapshot, type StoredGeneration, specialisationOf } from "@homelab-deploy/rebuild";
 import { readEnd } from "../../state/job-end.ts";
 import { type Job, JobStore } from "../../state/job-store.ts";
-import type { Move } from "../../state/journal/entries.ts";
-import { isSettled, sameSystems, wasSwitchedByHand } from "../../state/journal/past.ts";
+import type { Move, Past } from "../../state/journal/entries.ts";
+import { sameSystems } from "../../state/journal/links.ts";
+import { isSettled, wasSwitchedByHand } from "../../state/journal/past.ts";
+import { standingOf } from "../../state/journal/standing.ts";
 import { asSnapshot, moveOf, wayBack } from "../../state/journal/way-back.ts";
 import type { JobContext } from "../context.ts";
 
@@ -39,7 +41,8 @@ function beforeLastChange(context: JobContext): Destination {
     );
   // A generation alone does not tell which specialisation ran.
   if (target !== now && target !== past.moves.at(-1)?.from) return { target: inSpecialisation(target, context) };
-  if (!sameSystems(target, now) || !isSettled(past, "switch")) return { target };
+  if (!sameSystems(target, now) || !isSettled(past, "switch"))
+    return { target: withSoundDefault(target, past, context) };
   return {
     stay: past.abandoned
       ? `The last job, ${past.abandoned}, has left nothing to undo`
@@ -94,6 +97,15 @@ function requirePresent(target: Snapshot, { reporter }: JobContext): Snapshot {
   if (target.running && realPath(target.running)) return target;
   reporter.warn("the system that ran before has been garbage collected, so the boot default of that time is used");
   return { ...target, running: target.profile };
+}
+
+/** The boot default of that time may have failed since, while the system that ran has not. */
+function withSoundDefault(target: Snapshot, past: Past, { system, reporter }: JobContext): Snapshot {
+  const own = system.generations().findLast((generation) => generation.system === target.running);
+  if (!own || standingOf(past, target.profile) !== "failed" || standingOf(past, target.running) === "failed")
+    return target;
+  reporter.warn(`generation ${target.generation} has failed here, so it does not become the boot default again`);
+  return asSnapshot(own);
 }
 
 /** A host stays in its specialisation where that generation has it. */

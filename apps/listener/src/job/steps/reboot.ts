@@ -1,9 +1,9 @@
 import { cleanLine, Fault, MAX_REQUESTED_TIMEOUT_MS, type RebootMode } from "@homelab-deploy/protocol";
-import { capture, describeExit, isBooting, realPath } from "@homelab-deploy/rebuild";
+import { capture, describeExit, isBooting } from "@homelab-deploy/rebuild";
 import type { Reboot } from "../../state/formats.ts";
 import type { Observation } from "../../state/journal/entries.ts";
-import { baseOf } from "../../state/journal/past.ts";
-import { provenSystems } from "../../state/journal/way-back.ts";
+import { baseOf } from "../../state/journal/links.ts";
+import { soundSystems } from "../../state/journal/standing.ts";
 import { bestEffort, sync } from "../../state/stored-file.ts";
 import type { JobContext } from "../context.ts";
 import { failure, inPlace, noReboot, type Outcome, rollbackFailure } from "../outcome.ts";
@@ -41,7 +41,7 @@ export async function reboot(before: Observation, context: JobContext): Promise<
 
 /** Succeeds once the host has a new boot id, runs the expected system and is verified. */
 export async function awaitBoot(plan: Reboot, context: JobContext): Promise<Outcome> {
-  const { system, reporter, journal, env, job } = context;
+  const { system, reporter, journal, job } = context;
   for (; system.bootId() === plan.bootId; await Bun.sleep(POLL_MS))
     if (Date.now() > plan.deadline) throw noReboot(plan);
   reporter.emit({ type: "rebooted" });
@@ -54,8 +54,7 @@ export async function awaitBoot(plan: Reboot, context: JobContext): Promise<Outc
       const what = `The host has rebooted, but runs ${now.running} and not ${plan.expected}.`;
       throw new Fault("reboot_failed", what, "Check its bootloader.");
     }
-    // The listener starts long before the slowest unit has.
-    while (system.hasSystemd && Date.now() < plan.deadline && (await isBooting(env))) await Bun.sleep(BOOT_POLL_MS);
+    await awaitStartup(plan, context);
     await verify({ excused: plan.excusedUnits, running: plan.runningUnits ?? [] }, context);
     requireStill(now, context);
   } catch (error) {
@@ -88,7 +87,11 @@ export async function goBack(plan: Reboot, failed: Outcome, context: JobContext)
   finishChange(problems.length > 0 ? "failed" : "undone", context);
   if (problems.length > 0) return judged(rollbackFailure(problems, failed), context);
 
-  const cause = { error: failed.error ?? "reboot_failed", message: failed.message };
+  const earlier = journal.recorded.moves.at(-1)?.job === context.job.record.id;
+  const why = earlier
+    ? "\nThe system from just before this job had failed too, or had never booted, so an earlier one is used."
+    : "";
+  const cause = { error: failed.error ?? "reboot_failed", message: `${failed.message}${why}` };
   const back = { expected: fallback, excusedUnits: [], cause };
   return baseOf(now) === fallback
     ? judged(cameBack(back, cause, journal.observe()), context)
@@ -120,11 +123,28 @@ async function rebootInto(wanted: Omit<Reboot, "bootId" | "deadline">, context: 
   return awaitBoot(plan, context);
 }
 
-/** The latest system that has worked here, on the kernel that is known to boot. */
+/** There is only one try, so a system on the kernel that is known to boot comes first. */
 function findFallback(before: Observation, { journal, system }: JobContext): string | undefined {
-  const candidates = [...provenSystems(journal.recorded, before), system.booted() ?? ""];
-  const { profile } = system.snapshot();
-  return candidates.find((each) => each !== profile && realPath(each) && !system.rebootRequired(each));
+  const [{ profile }, booted] = [system.snapshot(), system.booted()];
+  // The host is only booting again what it has booted and run until now.
+  if (booted === profile && baseOf(before) === profile) return undefined;
+  const candidates = soundSystems(journal.recorded, before, system.generations(), [booted]).filter(
+    (each) => each !== profile,
+  );
+  return candidates.find((each) => !system.rebootRequired(each)) ?? candidates[0];
+}
+
+/** The listener starts long before the slowest unit has. */
+async function awaitStartup({ deadline }: Reboot, { system, settings, env }: JobContext): Promise<void> {
+  const limit = Math.max(deadline, Date.now() + settings.healthTimeoutMs);
+  for (; system.hasSystemd && (await isBooting(env)); await Bun.sleep(BOOT_POLL_MS)) {
+    if (Date.now() < limit) continue;
+    throw new Fault(
+      "health_check_failed",
+      "systemd has not finished booting within the --reboot-timeout: a unit is still starting.",
+      "If this host always takes that long, raise it.",
+    );
+  }
 }
 
 function cameBack({ expected }: Pick<Reboot, "expected">, cause: Outcome, now: Observation): Outcome {

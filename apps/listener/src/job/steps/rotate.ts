@@ -1,6 +1,6 @@
 import { messageOf, plural } from "@homelab-deploy/protocol";
 import { expiredGenerations } from "@homelab-deploy/rebuild";
-import { baseOf } from "../../state/journal/past.ts";
+import { baseOf } from "../../state/journal/links.ts";
 import type { JobContext } from "../context.ts";
 
 /**

@@ -1,7 +1,7 @@
-import { realPath } from "@homelab-deploy/rebuild";
 import type { Finish } from "../../state/journal/entries.ts";
-import { baseOf, sameSystems } from "../../state/journal/past.ts";
-import { provenSystems, restorationFor } from "../../state/journal/way-back.ts";
+import { baseOf, sameSystems } from "../../state/journal/links.ts";
+import { soundSystems, standingOf } from "../../state/journal/standing.ts";
+import { restorationFor } from "../../state/journal/way-back.ts";
 import { bestEffort } from "../../state/stored-file.ts";
 import { awaitRest, endOwnSwitch, isSwitching } from "../activation/control.ts";
 import type { JobContext } from "../context.ts";
@@ -62,10 +62,8 @@ function findSaferDefault({ journal, system }: JobContext): string | undefined {
   if (!past.open?.target) return undefined;
   const { before, target } = past.open;
   const failedLive = target.running !== before.running && system.snapshot().running === target.running;
-  if (!failedLive || target.profile !== before.profile) return undefined;
-  const proven = provenSystems(past, before);
-  if (proven.includes(before.profile ?? "")) return undefined;
-  // Without a past, as on the first deploy, the running system is the best evidence.
-  const known = past.moves.length > 0 ? proven : [baseOf(before) ?? ""];
-  return known.find((each) => realPath(each));
+  if (!failedLive || target.profile !== before.profile || standingOf(past, before.profile) === "verified")
+    return undefined;
+  const unsound = [before.profile, past.unsettled.running && baseOf(before)];
+  return soundSystems(past, before, system.generations()).find((each) => !unsound.includes(each));
 }

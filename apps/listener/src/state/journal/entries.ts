@@ -48,8 +48,8 @@ export const Past = v.object({
   abandoned: v.optional(v.string()),
   /** A change to this part has failed and was not undone, whatever the links say. */
   unsettled: v.object({ running: v.boolean(), profile: v.boolean() }),
-  /** Systems that have failed here, and not passed since. */
-  failedSystems: v.array(v.string()),
+  /** The last that is known of each recent system, the oldest first. `left` is by a rollback. */
+  records: v.array(v.object({ system: v.string(), standing: v.picklist(["verified", "failed", "left"]) })),
   excusedUnits: v.array(v.string()),
   /** The units that ran before a change that has failed and was left in place. */
   runningUnits: v.optional(v.array(v.string())),
@@ -82,8 +82,8 @@ export type End = v.InferOutput<typeof End>;
 export const Entry = v.variant("type", [
   // The links have moved, and no job has moved them.
   v.object({ type: v.literal("found"), at: v.number(), now: Observation }),
-  // A job has found the host as it should be.
-  v.object({ type: v.literal("kept"), at: v.number(), now: Observation }),
+  // A job has found the links as they should be.
+  v.object({ type: v.literal("kept"), at: v.number(), now: Observation, healthy: v.optional(v.boolean()) }),
   v.object({ type: v.literal("begin"), at: v.number(), change: Change }),
   v.object({ type: v.literal("committing"), at: v.number() }),
   v.object({ type: v.literal("default_failed"), at: v.number(), saferDefault: v.string() }),

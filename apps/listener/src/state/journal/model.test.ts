@@ -2,7 +2,8 @@
 import { expect, test } from "bun:test";
 import { randomFrom } from "../../../../../tests/soak/random.ts";
 import { fromFlags, toFlags } from "./flags.ts";
-import { isSettled, NO_PAST, replay, sameSystems, wasSwitchedByHand, withObservation } from "./past.ts";
+import { sameSystems } from "./links.ts";
+import { isSettled, NO_PAST, replay, wasSwitchedByHand, withObservation } from "./past.ts";
 import { restorationFor, wayBack } from "./way-back.ts";
 
 const SEQUENCES = 100_000;

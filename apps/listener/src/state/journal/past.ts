@@ -1,15 +1,15 @@
 // Adds the journal's entries up. No I/O.
 import { changesRunningSystem, type DeployAction, setsProfile } from "@homelab-deploy/protocol";
-import type { Snapshot } from "@homelab-deploy/rebuild";
 import type { Entry, Finish, Move, Observation, Past } from "./entries.ts";
+import { baseOf, sameSystems } from "./links.ts";
+import { recordsAfter, withStanding } from "./standing.ts";
 
 const MOVES_KEPT = 10;
-const FAILURES_KEPT = 10;
 
 export const NO_PAST: Past = {
   moves: [],
   unsettled: { running: false, profile: false },
-  failedSystems: [],
+  records: [],
   excusedUnits: [],
 };
 
@@ -59,15 +59,6 @@ export function isSettled({ unsettled }: Past, action: DeployAction): boolean {
   return !unsettled.running && !(unsettled.profile && setsProfile(action));
 }
 
-export function sameSystems(a: Snapshot, b: Snapshot): boolean {
-  return a.running === b.running && a.profile === b.profile;
-}
-
-/** The running system as a profile would name it: a specialisation has no generation of its own. */
-export function baseOf({ running, specialisation }: Observation): string | null {
-  return specialisation?.parent ?? running;
-}
-
 function applyEntry(past: Past, entry: Entry): Past {
   switch (entry.type) {
     case "checkpoint":
@@ -75,7 +66,7 @@ function applyEntry(past: Past, entry: Entry): Past {
     case "found":
       return withObservation(past, entry.now);
     case "kept":
-      return keep(withObservation(past, entry.now), entry.now);
+      return keep(withObservation(past, entry.now), entry.now, entry.healthy);
     case "begin":
       return { ...withObservation(past, entry.change.before), open: entry.change };
     case "committing":
@@ -90,10 +81,11 @@ function applyEntry(past: Past, entry: Entry): Past {
 }
 
 /** From here on, the way back leads past whatever has come to nothing. */
-function keep(past: Past, now: Observation): Past {
+function keep(past: Past, now: Observation, healthy: boolean | undefined): Past {
   const last = past.moves.at(-1);
   const moves = last && sameSystems(last.from, now) ? past.moves.slice(0, -1) : past.moves;
-  return { ...past, left: now, abandoned: undefined, moves };
+  const records = healthy ? withStanding(past.records, [now.running, baseOf(now)], "verified") : past.records;
+  return { ...past, left: now, abandoned: undefined, moves, records };
 }
 
 /** Without an open change, this is the verdict on the reboot with which the job went on. */
@@ -108,7 +100,9 @@ function finish(
   const ownMove = !open && past.moves.at(-1)?.job === job ? past.moves.at(-1) : undefined;
   const earlierMoves = ownMove ? past.moves.slice(0, -1) : past.moves;
   const from = open?.before ?? ownMove?.from ?? seen;
-  const moved = verdict !== "undone" && (open || ownMove) && !sameSystems(from, now);
+  // A reboot may have had to go back further than to where its job began.
+  const overshot = !open && baseOf(from) !== seen.profile && ![baseOf(from), from.profile].includes(now.profile);
+  const moved = verdict === "undone" ? overshot : (open || ownMove) && !sameSystems(from, now);
   const triedAnother =
     open && (open.target?.running !== from.running || (open.committing && open.target.profile !== from.profile));
   // A host that is back on a system that had failed still has that one to leave.
@@ -118,9 +112,6 @@ function finish(
     (verdict === "undone" ? interrupted && !past.unsettled.running : verdict === "failed" && triedAnother);
 
   const ran = open ? changesRunningSystem(open.action) : true;
-  const tried = (open ? open.target?.running : seen.profile) ?? now.running;
-  const others = past.failedSystems.filter((system) => system !== tried);
-  const failedSystems = verdict === "succeeded" || !tried ? others : [...others, tried].slice(-FAILURES_KEPT);
   const touched = (part: boolean, was: boolean): boolean => (part && verdict !== "undone" ? verdict === "failed" : was);
   return {
     ...closed,
@@ -133,7 +124,7 @@ function finish(
       running: touched(ran, past.unsettled.running),
       profile: touched(open?.committing ?? false, past.unsettled.profile),
     },
-    failedSystems: ran && !interrupted ? failedSystems : past.failedSystems,
+    records: interrupted ? past.records : recordsAfter(past, verdict, now),
     runningUnits: verdict === "succeeded" ? undefined : (runningUnits ?? past.runningUnits),
     excusedUnits: open?.excusedUnits ?? past.excusedUnits,
   };

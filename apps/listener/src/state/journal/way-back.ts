@@ -2,7 +2,7 @@
 import { changesRunningSystem } from "@homelab-deploy/protocol";
 import type { Snapshot, StoredGeneration } from "@homelab-deploy/rebuild";
 import type { Change, Move, Observation, Past } from "./entries.ts";
-import { baseOf } from "./past.ts";
+import { baseOf } from "./links.ts";
 
 /** The links to put back. A part that is absent is left alone. */
 export interface Restoration {
@@ -54,15 +54,6 @@ export function moveOf(past: Past, job: string, now: Observation): { move: Move;
     [move.from[part], move.to[part]].includes(now[part]),
   );
   return { move, later: stands ? undefined : later };
-}
-
-/** The systems that have both run and been the boot default here, and have not failed since. The latest first. */
-export function provenSystems({ moves, failedSystems }: Past, now: Observation): string[] {
-  const states = [now, ...moves.toReversed().flatMap(({ from, to }) => [to, from])];
-  const sound = states.filter(
-    (links) => baseOf(links) === links.profile && !failedSystems.includes(links.running ?? ""),
-  );
-  return [...new Set(sound.flatMap(({ profile }) => profile ?? []))];
 }
 
 export function asSnapshot({ number, system }: StoredGeneration): Snapshot {
