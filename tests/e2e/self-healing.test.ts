@@ -161,7 +161,7 @@ describe("a rollout's reboot", () => {
   test("never goes back to a system that has failed, or that a rollback has left", async () => {
     await using lab = await Lab.start({ web1: { flags: REBOOTS } });
     const host = lab.hosts.web1;
-    await deployNew(lab, "A");
+    for (const note of ["older", "A"]) await deployNew(lab, note);
     await deployNew(lab, { note: "unwanted", kernel: "6.12" });
     await host.reboot();
     await onWeb1(lab, "rollback");
@@ -174,6 +174,8 @@ describe("a rollout's reboot", () => {
     await askedToReboot(host);
     await host.cutPower();
     await host.start({ "health-command": "false" });
+    await until(async () => existsSync(`${host.root}/rebooting`) || (await lastJob(lab)).status !== "running");
+    expect(existsSync(`${host.root}/rebooting`)).toBe(false);
     expect([(await again).rolled_back, host.notes]).toEqual([false, all("A")]);
   });
 
