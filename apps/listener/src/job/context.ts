@@ -69,6 +69,11 @@ export class JobContext {
     });
   }
 
+  /** A host stays in the specialisation that it runs, unless the listener names one. */
+  wantedSpecialisation(): string | undefined {
+    return this.settings.specialisation ?? this.journal.observe().specialisation?.name;
+  }
+
   /** Whether a change that fails is undone. */
   get rollsBack(): boolean {
     const { request } = this.job.record;

@@ -128,6 +128,6 @@ export function describeSystems({ running, profile, generation }: Snapshot, syst
   const specialisation = system.specialisation();
   if (running === profile) return `generation ${generation}`;
   if (specialisation?.parent === profile) return `generation ${generation} (${specialisation.name})`;
-  const own = system.generations().findLast((each) => each.system === running);
+  const own = system.generationOf(running);
   return `${own ? `generation ${own.number}` : running}, with generation ${generation} as the boot default`;
 }

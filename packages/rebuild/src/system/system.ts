@@ -90,6 +90,11 @@ export class System {
     return found.sort((a, b) => a.number - b.number);
   }
 
+  /** The newest generation that holds a system. */
+  generationOf(system: string | null): StoredGeneration | undefined {
+    return this.generations().findLast((generation) => generation.system === system);
+  }
+
   /** Whether switch-to-configuration runs. Trying its lock could make that very switch fail, so this only looks. */
   isSwitching(): boolean {
     const lock = attempt(() => statSync(join(this.root, "run/nixos/switch-to-configuration.lock")));

@@ -29,12 +29,11 @@ export interface Activation {
   dryRun(control: Control): Promise<Ending>;
 }
 
-/** A host stays in the specialisation that it runs, unless the listener names one. */
-export function targetFor(system: string, { settings, journal, reporter }: JobContext): Target {
-  const name = settings.specialisation ?? journal.observe().specialisation?.name;
+export function targetFor(system: string, context: JobContext): Target {
+  const name = context.wantedSpecialisation();
   const running = name === undefined ? null : specialisationOf(system, name);
   if (name !== undefined && !running)
-    reporter.warn(`this system has no specialisation "${name}", so its base configuration is used`);
+    context.reporter.warn(`this system has no specialisation "${name}", so its base configuration is used`);
   return { running: running ?? system, profile: system, generation: null, specialisation: running ? name : undefined };
 }
 

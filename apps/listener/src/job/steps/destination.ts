@@ -101,7 +101,7 @@ function requirePresent(target: Snapshot, { reporter }: JobContext): Snapshot {
 
 /** The boot default of that time may have failed since, while the system that ran has not. */
 function withSoundDefault(target: Snapshot, past: Past, { system, reporter }: JobContext): Snapshot {
-  const own = system.generations().findLast((generation) => generation.system === target.running);
+  const own = system.generationOf(target.running);
   if (!own || standingOf(past, target.profile) !== "failed" || standingOf(past, target.running) === "failed")
     return target;
   reporter.warn(`generation ${target.generation} has failed here, so it does not become the boot default again`);
@@ -109,8 +109,8 @@ function withSoundDefault(target: Snapshot, past: Past, { system, reporter }: Jo
 }
 
 /** A host stays in its specialisation where that generation has it. */
-function inSpecialisation(target: Snapshot, { settings, journal }: JobContext): Snapshot {
-  const name = settings.specialisation ?? journal.observe().specialisation?.name;
+function inSpecialisation(target: Snapshot, context: JobContext): Snapshot {
+  const name = context.wantedSpecialisation();
   return { ...target, running: (name && target.profile && specialisationOf(target.profile, name)) || target.running };
 }
 

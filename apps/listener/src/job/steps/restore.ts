@@ -28,7 +28,10 @@ export async function restore(
   if (profile) {
     await attempt(async () => {
       if (profile.system)
-        await context.profile.pointAt(profile.system, profile.generation ?? generationOf(profile.system, context));
+        await context.profile.pointAt(
+          profile.system,
+          profile.generation ?? system.generationOf(profile.system)?.number ?? null,
+        );
       const made = system.generations().filter((each) => each.number > newest && each.system !== profile.system);
       await attempt(() => context.profile.delete(made.map(({ number }) => number)));
       const { fault } = await switchTo(profile.system, "boot", context);
@@ -60,8 +63,4 @@ export async function reactivate(system: string | null, context: JobContext): Pr
     context.reporter.warn("some units fail on the restored system: see hd-deploy health");
   else if (fault) throw fault;
   return true;
-}
-
-function generationOf(path: string, { system }: JobContext): number | null {
-  return system.generations().findLast((generation) => generation.system === path)?.number ?? null;
 }
