@@ -21,6 +21,7 @@ in rec {
     tlsCa = optional types.path "The CA that signed the server's certificate.";
     tlsCert = optional types.path "A client certificate, for mutual TLS.";
     tlsKey = optional types.path "That certificate's key, as a string.";
+    tlsFirst = toggle "Start with TLS, as a server with handshake_first or a proxy that ends TLS expects.";
     discoverSubject = withDefault types.str "deploy.discover" "The subject on which hosts are found.";
     responsePrefix = optional types.str "What reply subjects start with. The default fits the discovery subject.";
   };
@@ -41,6 +42,7 @@ in rec {
     };
     deploySubjects = list "The listeners' subject templates, where they are not the usual ones.";
     inventoryFile = optional types.path "A JSON file of the hosts to expect.";
+    requireProof = toggle "Take only answers that a host has signed with its key from the inventory.";
     after = list "Units to start first, such as the one that fetches the secrets.";
   };
 

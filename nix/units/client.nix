@@ -5,7 +5,7 @@ let
   common = import ./common.nix;
   allSecrets = { nkey-file = cfg.nkeyFile; tls-key = cfg.tlsKey or null; } // secrets;
   given = builtins.filter (flag: allSecrets.${flag} != null) (builtins.attrNames allSecrets);
-  flags = removeAttrs common.connectionFlags [ "nkeyFile" "nkeyCommand" "tlsKey" ] // { inventoryFile = "inventory"; };
+  flags = removeAttrs common.connectionFlags [ "nkeyFile" "nkeyCommand" "tlsKey" ] // { inventoryFile = "inventory"; requireProof = "require-proof"; };
   after = [ "network-online.target" ] ++ cfg.after or [ ];
 in
 service // {

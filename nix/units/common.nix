@@ -40,6 +40,7 @@ rec {
     tlsCa = "tls-ca";
     tlsCert = "tls-cert";
     tlsKey = "tls-key";
+    tlsFirst = "tls-first";
     discoverSubject = "discover-subject";
     deploySubjects = "deploy-subject";
     responsePrefix = "response-prefix";

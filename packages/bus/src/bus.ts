@@ -63,9 +63,9 @@ export class Bus {
     };
   }
 
-  /** Nothing is queued: without a connection this returns false. */
-  publish(subject: string, message: object): boolean {
-    return this.connection?.publish(subject, message) ?? false;
+  /** Nothing is queued: without a connection this returns false. With a request's digest, it is signed as the answer. */
+  publish(subject: string, message: object, answers?: string): boolean {
+    return this.connection?.publish(subject, message, answers) ?? false;
   }
 
   /** Publishes a signed request, and has the server say on its reply subject if nobody listens. */

@@ -3,7 +3,7 @@ import { type BusSettings, messageOf } from "@homelab-deploy/protocol";
 import { type Msg, type MsgHdrs, type NatsConnection, PermissionViolationError } from "@nats-io/transport-node";
 import { dial } from "./dial.ts";
 import { type Key, readKey } from "./key.ts";
-import { readSignature, type Signature, signatureHeaders } from "./signature.ts";
+import { readSignature, type Signature, signAnswer, signRequest } from "./signature.ts";
 
 export interface Delivery {
   /** The subject that was subscribed to. The server's word for it is not taken, or it could redirect a signed request. */
@@ -57,16 +57,17 @@ export class Connection {
     return () => subscription.unsubscribe();
   }
 
-  publish(subject: string, message: object): boolean {
+  publish(subject: string, message: object, answers?: string): boolean {
     if (this.nats.isClosed()) return false;
-    this.nats.publish(subject, JSON.stringify(message));
+    const body = Buffer.from(JSON.stringify(message));
+    this.nats.publish(subject, body, answers === undefined ? {} : { headers: signAnswer(this.key, answers, body) });
     return true;
   }
 
   request(subject: string, request: { reply_to: string }): boolean {
     if (this.nats.isClosed()) return false;
     const body = Buffer.from(JSON.stringify(request));
-    this.nats.publish(subject, body, { reply: request.reply_to, headers: signatureHeaders(this.key, subject, body) });
+    this.nats.publish(subject, body, { reply: request.reply_to, headers: signRequest(this.key, subject, body) });
     return true;
   }
 

@@ -1,5 +1,6 @@
+export { isUserKey } from "@homelab-deploy/protocol";
 export { Bus, type BusEvent } from "./bus.ts";
 export type { Delivery } from "./connection.ts";
-export { createSeed, isUserKey, readKey } from "./key.ts";
+export { createSeed, readKey } from "./key.ts";
 export { proveConnection } from "./proof.ts";
-export { type Signature, verifySignature } from "./signature.ts";
+export { digestOf, type Signature, verifyAnswer, verifySignature } from "./signature.ts";

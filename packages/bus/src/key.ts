@@ -46,14 +46,6 @@ export function createSeed(): { seed: string; publicKey: string } {
   return { seed: new TextDecoder().decode(pair.getSeed()), publicKey: pair.getPublicKey() };
 }
 
-export function isUserKey(publicKey: string): boolean {
-  try {
-    return /^U[A-Z2-7]{55}$/.test(publicKey) && Boolean(nkeys.fromPublic(publicKey));
-  } catch {
-    return false;
-  }
-}
-
 function parseKey(text: string, sourceHolds: string): Key {
   const seeds = new Set(text.match(/\bSU[A-Z2-7]{56}\b/g));
   const [seed] = seeds;

@@ -9,7 +9,7 @@ import {
 } from "@homelab-deploy/protocol";
 import { type Config, configFlags } from "./config.ts";
 import { busSettings, connectionFlags } from "./connection-flags.ts";
-import { optional, type Values, withDefault } from "./flags.ts";
+import { optional, toggle, type Values, withDefault } from "./flags.ts";
 import { readInventory } from "./inventory-file.ts";
 import type { Environment } from "./parse.ts";
 import { AnyText, Duration, expandPath } from "./values.ts";
@@ -19,6 +19,7 @@ export const clientFlags = {
   ...connectionFlags,
   ...configFlags,
   inventory: optional(AnyText, { hint: "FILE", about: "A JSON file of the hosts to expect", path: true }),
+  "require-proof": toggle("Take only answers that a host has signed with its key from the inventory"),
   "connect-timeout": withDefault(Duration, "1.5s", { hint: "DURATION", about: "How long NATS may take to answer" }),
   "discover-timeout": withDefault(Duration, "1s", { hint: "DURATION", about: "How long hosts may take to show up" }),
   "silence-timeout": withDefault(Duration, `${SILENCE_MS / 1000}s`, {
@@ -41,6 +42,7 @@ export function fleetSettings(
     responsePrefix: values["response-prefix"] ?? responsePrefixFor(discoverSubject),
     templates: values["deploy-subject"].length > 0 ? values["deploy-subject"] : derived,
     inventory: { ...(values.inventory === undefined ? {} : readInventory(values.inventory)), ...config.hosts },
+    requireProof: values["require-proof"],
     stateDir: clientStateDir(env),
     remembers: true,
     discoverTimeoutMs: values["discover-timeout"],

@@ -7,7 +7,7 @@ import {
   Template,
   UsageProblem,
 } from "@homelab-deploy/protocol";
-import { optional, repeated, required, type Values, withDefault } from "./flags.ts";
+import { optional, repeated, required, toggle, type Values, withDefault } from "./flags.ts";
 import { AnyText, NatsUrls } from "./values.ts";
 
 /** The flags that all three binaries take. */
@@ -25,6 +25,7 @@ export const connectionFlags = {
   "tls-ca": optional(AnyText, { hint: "FILE", about: "The CA that signed the server's certificate", path: true }),
   "tls-cert": optional(AnyText, { hint: "FILE", about: "A client certificate, for mutual TLS", path: true }),
   "tls-key": optional(AnyText, { hint: "FILE", about: "That certificate's key", path: true }),
+  "tls-first": toggle("Start with TLS, as handshake_first and proxies that end TLS expect"),
   "discover-subject": withDefault(Subject, DEFAULT_DISCOVER_SUBJECT, {
     hint: "SUBJECT",
     about: "Where hosts are found",
@@ -46,6 +47,7 @@ export function busSettings(
     servers: values["nats-url"],
     key: keySource(values["nkey-file"], values["nkey-command"]),
     tls,
+    tlsFirst: values["tls-first"],
     connectTimeoutMs,
     name,
   };

@@ -3,6 +3,7 @@ export * from "./discovery.ts";
 export * from "./encoding.ts";
 export * from "./errors.ts";
 export * from "./inventory.ts";
+export * from "./keys.ts";
 export * from "./limits.ts";
 export * from "./names.ts";
 export * from "./reports.ts";

@@ -8,6 +8,8 @@ export interface BusSettings {
   servers: string[];
   key: KeySource;
   tls: { ca?: string; cert?: string; key?: string };
+  /** TLS comes before the server's greeting, and not after it. */
+  tlsFirst?: boolean;
   connectTimeoutMs: number;
   /** What the server's monitoring calls the connection. */
   name: string;
@@ -20,6 +22,8 @@ export interface FleetSettings {
   responsePrefix: string;
   templates: string[];
   inventory: Inventory;
+  /** Only answers that a host has signed with its key from the inventory count. */
+  requireProof?: boolean;
   stateDir: string;
   /** Whether the hosts that answer are recorded as sightings. */
   remembers: boolean;

@@ -10,7 +10,7 @@ const POLL_MS = 50;
 /** Answers only once the job has really ended, or has gone too far. */
 export async function cancel(
   request: RequestOf<"cancel">,
-  { jobs, holds, settings }: Service,
+  { jobs, holds, settings, responder }: Service,
 ): Promise<Partial<Reply>> {
   const { job: id, force } = request;
   const job = jobs.running();
@@ -31,7 +31,7 @@ export async function cancel(
     if (watch.awaitsBoot())
       throw new Fault("too_late", `Job ${name} is rebooting the host.`, "Wait for it to come up.");
     if (force && (isPastReturn() || overdue)) {
-      watch.forceCancel(request.reply_to);
+      watch.forceCancel(request.reply_to, responder.digest);
       // The rollback may restart the listener, so the job's relay gives the final answer.
       return {
         status: "progress",

@@ -1,4 +1,4 @@
-import type { Delivery } from "@homelab-deploy/bus";
+import { type Delivery, digestOf } from "@homelab-deploy/bus";
 import { VERSION } from "@homelab-deploy/command-line";
 import { FEATURES, openEnvelope } from "@homelab-deploy/protocol";
 import type { Service } from "./context.ts";
@@ -16,7 +16,7 @@ export function answerDiscovery(
     return;
   }
   settings.log.debug("discovery", { subject });
-  responder.announce(envelope.replyTo, {
+  responder.answering(digestOf(bytes)).announce(envelope.replyTo, {
     ...settings.address,
     deploy_subjects: settings.deploySubjects,
     labels: settings.labels,

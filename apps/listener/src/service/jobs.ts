@@ -71,7 +71,7 @@ export class Jobs {
   repeatResult(job: Job, replyTo: string): void {
     const relay = this.relays.get(job.record.id);
     if (relay?.owesResult) relay.alsoTell(replyTo);
-    else this.responder.send(replyTo, this.latestReply(job));
+    else this.responder.answering(job.record.digest).send(replyTo, this.latestReply(job));
   }
 
   /** Whether the job still runs, or has something left to report. */
@@ -118,7 +118,8 @@ export class Jobs {
   private follow(job: Job): Relay {
     const { id } = job.record;
     const watch = new JobWatch(job, this.settings.job, (each) => this.relaunch(each));
-    const relay = new Relay(watch, this.responder.named(job.record.hostname), this.settings, () => {
+    const responder = this.responder.named(job.record.hostname).answering(job.record.digest);
+    const relay = new Relay(watch, responder, this.settings, () => {
       this.relays.delete(id);
       this.onClosed();
       collectSoon();

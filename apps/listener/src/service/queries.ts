@@ -11,9 +11,12 @@ import { resolve } from "../actions/resolve.ts";
 import { result } from "../actions/result.ts";
 import { status } from "../actions/status.ts";
 import { unlock } from "../actions/unlock.ts";
+import type { JobRecord } from "../state/formats.ts";
 import type { Service } from "./context.ts";
 
-type Answer = Partial<Reply> | Promise<Partial<Reply>>;
+/** `ofJob`: it is that job's own response, and not one to the query. */
+type QueryReply = Partial<Reply> & { ofJob?: JobRecord };
+type Answer = QueryReply | Promise<QueryReply>;
 
 const HANDLERS: { [A in QueryAction]: (query: RequestOf<A>, service: Service, requester: Requester) => Answer } = {
   result,
@@ -32,8 +35,9 @@ const HANDLERS: { [A in QueryAction]: (query: RequestOf<A>, service: Service, re
 
 /** Answers a request that needs no job, and so is served while one runs. */
 export async function answerQuery(query: Query, requester: Requester, service: Service): Promise<void> {
-  const reply = await answer(query.action, query, service, requester);
-  service.responder.send(query.reply_to, { status: "completed", error: null, message: "", ...reply });
+  const { ofJob, ...reply } = await answer(query.action, query, service, requester);
+  const responder = ofJob ? service.responder.answering(ofJob.digest) : service.responder;
+  responder.send(query.reply_to, { status: "completed", error: null, message: "", ...reply });
 }
 
 function answer<A extends QueryAction>(action: A, query: RequestOf<A>, service: Service, requester: Requester): Answer {

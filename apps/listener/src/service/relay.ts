@@ -95,9 +95,10 @@ export class Relay {
 
   /** Says whether nobody is left waiting. */
   private async answerForcedCancels(): Promise<boolean> {
-    const waiting = this.watch.job.dir.forcedCancel.read()?.replyTo;
+    const waiting = this.watch.job.dir.forcedCancel.read();
     if (!waiting) return true;
-    for (const replyTo of waiting) this.responder.send(replyTo, forcedCancelReply(this.watch));
+    for (const replyTo of waiting.replyTo)
+      this.responder.answering(waiting.digests?.[replyTo]).send(replyTo, forcedCancelReply(this.watch));
     return this.responder.confirm();
   }
 

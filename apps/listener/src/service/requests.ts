@@ -1,4 +1,4 @@
-import type { Delivery } from "@homelab-deploy/bus";
+import { type Delivery, digestOf } from "@homelab-deploy/bus";
 import type { Fields } from "@homelab-deploy/command-line";
 import {
   asFault,
@@ -20,20 +20,21 @@ import { answerQuery } from "./queries.ts";
 
 /** Takes one message from a deploy subject. Whatever it holds, the listener goes on serving. */
 export async function handleRequest(delivery: Delivery, service: Service, onlyByName: boolean = false): Promise<void> {
-  const { requestLog: log, settings, gatekeeper, responder } = service;
+  const { requestLog: log, settings, gatekeeper } = service;
   const { subject } = delivery;
   const envelope = openEnvelope(delivery.bytes, settings.responsePrefixes);
   if ("unanswerable" in envelope) return log.warn("ignored", { subject, message: envelope.unanswerable });
 
   const { body } = envelope;
   // Before the signature is checked, because a large fleet shares its subjects.
-  if (Array.isArray(body.hosts) ? !body.hosts.includes(responder.hostname) : onlyByName) return;
+  if (Array.isArray(body.hosts) ? !body.hosts.includes(service.responder.hostname) : onlyByName) return;
+  const responder = service.responder.answering(digestOf(delivery.bytes));
   const asked: Fields = { subject, action: asField(body.action), revision: asField(body.revision) };
   try {
     const requester = gatekeeper.identify(delivery);
     asked.by = describeRequester(requester);
     log[isReading(body.action) ? "debug" : "info"]("request", asked);
-    await serveRequest(parseRequest(envelope), requester, delivery, service);
+    await serveRequest(parseRequest(envelope), requester, delivery, { ...service, responder });
   } catch (error) {
     const fault = asFault(error);
     log[fault.code === "internal_error" ? "error" : "warn"]("rejected", {
@@ -57,8 +58,8 @@ async function serveRequest(
     if (isJobRequest(request) && isRunning(request, service)) return;
     throw new Fault("unauthorized", "This signed request was received before.", "Sign each request afresh.");
   }
-  const { hostname } = service.responder;
-  if (isJobRequest(request)) admit({ subject: delivery.subject, request, requester, hostname }, service);
+  const { hostname, digest } = service.responder;
+  if (isJobRequest(request)) admit({ subject: delivery.subject, request, requester, hostname, digest }, service);
   else await answerQuery(request, requester, service);
 }
 

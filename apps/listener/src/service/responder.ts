@@ -4,6 +4,7 @@ import {
   cleanText,
   type ErrorCode,
   type Fault,
+  isFinal,
   RateFault,
   type Reply,
 } from "@homelab-deploy/protocol";
@@ -16,11 +17,18 @@ export class Responder {
     readonly refusals: Map<ErrorCode, number> = new Map(),
     /** When the connection last came back. Clients lose theirs to the same outages. */
     readonly reconnectedAt: () => number = watchReconnects(bus),
+    /** The digest of the request that is being answered. A job that an old listener has admitted has none. */
+    readonly digest: string | undefined = undefined,
   ) {}
 
   /** The same, under the name by which the host was asked. */
   named(hostname: string = this.hostname): Responder {
-    return new Responder(this.bus, hostname, this.refusals, this.reconnectedAt);
+    return new Responder(this.bus, hostname, this.refusals, this.reconnectedAt, this.digest);
+  }
+
+  /** The same, signing for this request. */
+  answering(digest: string | undefined): Responder {
+    return new Responder(this.bus, this.hostname, this.refusals, this.reconnectedAt, digest);
   }
 
   get connected(): boolean {
@@ -28,7 +36,7 @@ export class Responder {
   }
 
   send(replyTo: string, reply: Reply): void {
-    this.bus.publish(replyTo, { hostname: this.hostname, ...reply });
+    this.bus.publish(replyTo, { hostname: this.hostname, ...reply }, isFinal(reply) ? this.digest : undefined);
   }
 
   reject(replyTo: string, fault: Fault): void {
@@ -38,7 +46,7 @@ export class Responder {
   }
 
   announce(replyTo: string, announcement: Announcement): void {
-    this.bus.publish(replyTo, announcement);
+    this.bus.publish(replyTo, announcement, this.digest);
   }
 
   /** Whether the server has all that was sent. */

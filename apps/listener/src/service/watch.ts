@@ -106,10 +106,14 @@ export class JobWatch {
   }
 
   /** Kills the job wherever it hangs. The process that carries on ends its switch and rolls back. */
-  forceCancel(replyTo: string): void {
+  forceCancel(replyTo: string, digest: string | undefined): void {
     const { dir } = this.job;
-    const waiting = [...(dir.forcedCancel.read()?.replyTo ?? []), replyTo].slice(-MAX_FORCED_CANCELS);
-    dir.withRoom(() => dir.forcedCancel.write({ replyTo: waiting }));
+    const earlier = dir.forcedCancel.read();
+    const waiting = [...(earlier?.replyTo ?? []), replyTo].slice(-MAX_FORCED_CANCELS);
+    const digests = Object.fromEntries(
+      waiting.map((each) => [each, each === replyTo ? digest : earlier?.digests?.[each]]),
+    );
+    dir.withRoom(() => dir.forcedCancel.write({ replyTo: waiting, digests }));
     this.signal("SIGKILL");
   }
 

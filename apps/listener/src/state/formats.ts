@@ -47,6 +47,8 @@ export const JobRecord = v.object({
   requester: Requester,
   /** Who the host was when it was asked. The job may rename it. */
   hostname: v.optional(v.string()),
+  /** Of the request as it arrived. The job's result is signed as the answer to that one only. */
+  digest: v.optional(v.string()),
 });
 export type JobRecord = v.InferOutput<typeof JobRecord>;
 
@@ -127,7 +129,11 @@ export const Confirmation = v.object({
 export type Confirmation = v.InferOutput<typeof Confirmation>;
 
 /** Tells the process that carries on for a killed job that this was `cancel --force`, and the listener whom to answer. */
-export const ForcedCancel = v.object({ replyTo: v.array(v.string()) });
+export const ForcedCancel = v.object({
+  replyTo: v.array(v.string()),
+  /** Each request's digest, by its reply subject. */
+  digests: v.optional(v.record(v.string(), v.optional(v.string()))),
+});
 export type ForcedCancel = v.InferOutput<typeof ForcedCancel>;
 
 export const HostMemory = v.object({
