@@ -113,6 +113,17 @@ describe("cancel --force", () => {
     );
   });
 
+  test("takes the boot default from a system whose activation hangs", async () => {
+    await using lab = await Lab.start();
+    const gate = lab.gate();
+    await deployNew(lab, "A");
+    await deployNew(lab, { note: "hangs", activate: gate.script }, "--action", "boot");
+    const result = lab.deploy("web1");
+    await gate.reached();
+    await onWeb1(lab, "cancel", "--force");
+    expect([(await result).rolled_back, lab.hosts.web1.notes]).toEqual([true, all("A")]);
+  });
+
   test("ends one whose client was told of a timeout, and the history says so", async () => {
     await using lab = await Lab.start({ web1: { stopped: true } });
     const { result } = await heldAt("try", lab, { timeout: "5" }, "--build-timeout", "2m");
@@ -177,6 +188,15 @@ describe("a rollout's reboot", () => {
     await until(async () => existsSync(`${host.root}/rebooting`) || (await lastJob(lab)).status !== "running");
     expect(existsSync(`${host.root}/rebooting`)).toBe(false);
     expect([(await again).rolled_back, host.notes]).toEqual([false, all("A")]);
+  });
+
+  test("is needed after --action boot even where that system runs, since nothing has verified it", async () => {
+    await using lab = await Lab.start({ web1: { flags: REBOOTS } });
+    const host = lab.hosts.web1;
+    await deployNew(lab, "bad", "--no-rollback");
+    const result = lab.deploy("web1", "--action", "boot", "--reboot=if-needed");
+    for (const _ of ["there", "back"]) await rebootWhenAsked(host);
+    expect(await result).toMatchObject({ error: "health_check_failed", rolled_back: true, generation: 1 });
   });
 
   test("that is cut off from NATS goes back, once, though the old system is cut off too", async () => {

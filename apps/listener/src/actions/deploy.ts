@@ -23,6 +23,7 @@ import { rotateGenerations } from "../job/steps/rotate.ts";
 import { awaitHealth, verify } from "../job/steps/verify.ts";
 import { baseOf } from "../state/journal/links.ts";
 import { isSettled } from "../state/journal/past.ts";
+import { standingOf } from "../state/journal/standing.ts";
 import { bestEffort } from "../state/stored-file.ts";
 
 /** A plain deploy is a rollout's activation without the extras. */
@@ -52,14 +53,17 @@ export async function deploy(request: DeployRequest | ActivateRequest, context: 
 
   const before = context.journal.observe();
   const installed = await install(options.mode, pin, targetFor(system, context), context).catch(failure);
-  const reboots = !installed.error && wantsReboot(options, context);
+  // `boot` verifies nothing, so its reboot is needed even where that system runs already.
+  const reboots = !installed.error && wantsReboot(options, context, options.mode === "boot");
   return runPostHook(reboots ? await reboot(before, context).catch(failure) : installed, context);
 }
 
 /** Try, verify, commit. */
 async function install(action: DeployAction, pin: Pin, target: Target, context: JobContext): Promise<Outcome> {
-  const { system, hostFile } = context;
+  const { system, hostFile, journal, reporter } = context;
   await requireConsent(pin, target.profile, context);
+  if (!changesRunningSystem(action) && standingOf(journal.recorded, target.profile) === "failed")
+    reporter.warn("this system has failed its checks here before");
   const activation = activationFor(pin, target, context);
   const outcome = await change({ action, target, activation }, context, async (baseline) => {
     const complaint = await activation.start(action, baseline.running);
@@ -90,7 +94,7 @@ async function leaveAsIs(options: DeployOptions, pin: Pin, system: string, conte
     await awaitHealth(baseline, context, { settle: false, signal: context.signal });
     healthy = true;
   } finally {
-    bestEffort(() => journal.append({ type: "kept", now, healthy }));
+    bestEffort(() => journal.append({ type: "kept", now, healthy: context.signal.aborted ? undefined : healthy }));
   }
   requireStill(now, context);
   if (!wantsReboot(options, context))
@@ -107,9 +111,9 @@ function canSkip({ mode, skip_unchanged }: DeployOptions, system: string, contex
   return now.running === targetFor(system, context).running;
 }
 
-function wantsReboot({ reboot: mode }: DeployOptions, context: JobContext): boolean {
+function wantsReboot({ reboot: mode }: DeployOptions, context: JobContext, needed: boolean = false): boolean {
   // Once a timeout is reported, the rollout has moved on, and a reboot would fall outside its wave.
-  return mode && !context.job.dir.result.exists() ? needsReboot(mode, context) : false;
+  return mode && !context.job.dir.result.exists() ? needed || needsReboot(mode, context) : false;
 }
 
 async function requireConsent(pin: Pin, system: string | null, context: JobContext): Promise<void> {

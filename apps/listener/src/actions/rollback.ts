@@ -19,7 +19,7 @@ import { reactivate } from "../job/steps/restore.ts";
 import { verify } from "../job/steps/verify.ts";
 import { readEnd, writeEnd } from "../state/job-end.ts";
 import { baseOf, sameSystems } from "../state/journal/links.ts";
-import { standingOf } from "../state/journal/standing.ts";
+import { hasFailedBoot, standingOf } from "../state/journal/standing.ts";
 import { bestEffort } from "../state/stored-file.ts";
 
 const INSIST = "--to or --job insists on it.";
@@ -76,6 +76,8 @@ async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, 
     if (setsProfile(action)) await activation.commit().catch(asRollbackFault);
 
     const after = system.snapshot();
+    if (hasFailedBoot(past, after.profile))
+      reporter.warn(`generation ${after.generation} is the boot default, and came up ill when it last booted here`);
     if (illness) {
       const stays =
         "The host stays where this rollback has put it. Another one would return it to what it had just now.";

@@ -61,6 +61,8 @@ export const Reboot = v.object({
   runningUnits: v.optional(v.array(v.string())),
   /** The system to reboot into if the expected one fails. */
   fallback: v.optional(v.string()),
+  /** The host had booted and run this very system already. */
+  again: v.optional(v.boolean()),
   /** What has failed, where this is the reboot that goes back. */
   cause: v.optional(v.object({ error: v.picklist(ERROR_CODES), message: v.string() })),
 });

@@ -39,8 +39,7 @@ function beforeLastChange(context: JobContext): Destination {
       "This host has no earlier system.",
       "hd-deploy generations lists what it has.",
     );
-  // A generation alone does not tell which specialisation ran.
-  if (target !== now && target !== past.moves.at(-1)?.from) return { target: inSpecialisation(target, context) };
+  if (target.fromGeneration) return { target: inSpecialisation(target, context) };
   if (!sameSystems(target, now) || !isSettled(past, "switch"))
     return { target: withSoundDefault(target, past, context) };
   return {

@@ -3,7 +3,7 @@ import { capture, describeExit, isBooting } from "@homelab-deploy/rebuild";
 import type { Reboot } from "../../state/formats.ts";
 import type { Observation } from "../../state/journal/entries.ts";
 import { baseOf } from "../../state/journal/links.ts";
-import { soundSystems } from "../../state/journal/standing.ts";
+import { hasFailedBoot, soundSystems, standingOf } from "../../state/journal/standing.ts";
 import { bestEffort, sync } from "../../state/stored-file.ts";
 import type { JobContext } from "../context.ts";
 import { failure, inPlace, noReboot, type Outcome, rollbackFailure } from "../outcome.ts";
@@ -18,8 +18,10 @@ const BOOT_POLL_MS = 500;
 const USUAL_REBOOT_MS = 10 * 60_000;
 
 export function needsReboot(mode: RebootMode, { system, journal }: JobContext): boolean {
-  const now = journal.observe();
-  return mode === "always" || system.rebootRequired() || baseOf(now) !== now.profile;
+  const { now, past } = journal.current();
+  return (
+    mode === "always" || system.rebootRequired() || baseOf(now) !== now.profile || hasFailedBoot(past, now.profile)
+  );
 }
 
 /** Reboots into the profile, and back into what the host had at `before` if that comes up ill. */
@@ -27,16 +29,14 @@ export async function reboot(before: Observation, context: JobContext): Promise<
   const { system, reporter } = context;
   const now = system.snapshot();
   const { excused, running } = await readBaseline(now, context);
-  const fallback = findFallback(before, context);
+  const again = system.booted() === now.profile && baseOf(before) === now.profile;
+  const fallback = again || !context.rollsBack ? undefined : findFallback(before, context);
   if (!reporter.progress.before) {
     context.signal.throwIfAborted();
     reporter.emit({ type: "recorded", before: now, patienceMs: 0 });
   }
   const expected = now.profile ?? "";
-  return rebootInto(
-    { expected, excusedUnits: excused, runningUnits: running, fallback: context.rollsBack ? fallback : undefined },
-    context,
-  );
+  return rebootInto({ expected, excusedUnits: excused, runningUnits: running, fallback, again }, context);
 }
 
 /** Succeeds once the host has a new boot id, runs the expected system and is verified. */
@@ -73,7 +73,7 @@ export async function goBack(plan: Reboot, failed: Outcome, context: JobContext)
   const { expected, fallback = ranBefore === expected ? undefined : ranBefore } = plan;
   const ours = [expected, fallback].includes(now.profile ?? "") && [expected, fallback].includes(baseOf(now) ?? "");
   if (!fallback || !ours) {
-    finishChange(ours ? "failed" : "overtaken", context);
+    finishChange(ours ? "failed" : "overtaken", context, { interrupted: plan.again ?? false });
     return judged({ ...failed, message: `${failed.message}\nThe host was not rolled back.` }, context);
   }
 
@@ -88,9 +88,7 @@ export async function goBack(plan: Reboot, failed: Outcome, context: JobContext)
   if (problems.length > 0) return judged(rollbackFailure(problems, failed), context);
 
   const earlier = journal.recorded.moves.at(-1)?.job === context.job.record.id;
-  const why = earlier
-    ? "\nThe system from just before this job had failed too, or had never booted, so an earlier one is used."
-    : "";
+  const why = earlier ? "\nThe system from just before this job is less sure to work, so an earlier one is used." : "";
   const cause = { error: failed.error ?? "reboot_failed", message: `${failed.message}${why}` };
   const back = { expected: fallback, excusedUnits: [], cause };
   return baseOf(now) === fallback
@@ -126,12 +124,12 @@ async function rebootInto(wanted: Omit<Reboot, "bootId" | "deadline">, context: 
 /** There is only one try, so a system on the kernel that is known to boot comes first. */
 function findFallback(before: Observation, { journal, system }: JobContext): string | undefined {
   const [{ profile }, booted] = [system.snapshot(), system.booted()];
-  // The host is only booting again what it has booted and run until now.
-  if (booted === profile && baseOf(before) === profile) return undefined;
-  const candidates = soundSystems(journal.recorded, before, system.generations(), [booted]).filter(
-    (each) => each !== profile,
-  );
-  return candidates.find((each) => !system.rebootRequired(each)) ?? candidates[0];
+  const past = journal.recorded;
+  const sound = soundSystems(past, before, system.generations(), [booted]).filter((each) => each !== profile);
+  // What the host had is still likelier to work than what has just failed.
+  const had = baseOf(before);
+  const lastResort = had && had !== profile && standingOf(past, had) !== "left" ? had : undefined;
+  return sound.find((each) => !system.rebootRequired(each)) ?? sound[0] ?? lastResort;
 }
 
 /** The listener starts long before the slowest unit has. */

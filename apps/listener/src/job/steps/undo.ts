@@ -22,7 +22,7 @@ export async function undoChange(failed: Outcome, context: JobContext, interrupt
   // Our own switch can outlive the command that waited for it.
   if (!(await awaitRest(OTHER_SWITCH_MS, context))) await endOwnSwitch("activation", context);
   const now = journal.observe();
-  const saferDefault = interrupted ? undefined : findSaferDefault(context);
+  const saferDefault = findSaferDefault(interrupted, context);
   if (saferDefault)
     bestEffort(() => context.job.dir.withRoom(() => journal.append({ type: "default_failed", saferDefault })));
   const { open } = journal.recorded;
@@ -53,17 +53,21 @@ export async function undoChange(failed: Outcome, context: JobContext, interrupt
     const words = "The earlier system is the boot default again, but cannot be activated without a reboot.";
     return { ...ending("failed", words), reboot_required: true };
   }
+  const { running, profile } = system.snapshot();
+  if (profile === open.target?.profile && running !== profile && open.target.running !== running)
+    reporter.warn("the system that was tried is still the boot default, as it was before this job");
   return ending("undone", `Rolled back to ${describeSystems(system.snapshot(), system)}.`);
 }
 
 /** Where an earlier `boot` has made the system that just failed the default, it must not stay that. */
-function findSaferDefault({ journal, system }: JobContext): string | undefined {
+function findSaferDefault(interrupted: boolean, { journal, system, job }: JobContext): string | undefined {
   const past = journal.recorded;
   if (!past.open?.target) return undefined;
   const { before, target } = past.open;
-  const failedLive = target.running !== before.running && system.snapshot().running === target.running;
-  if (!failedLive || target.profile !== before.profile || standingOf(past, before.profile) === "verified")
-    return undefined;
-  const unsound = [before.profile, past.unsettled.running && baseOf(before)];
-  return soundSystems(past, before, system.generations()).find((each) => !unsound.includes(each));
+  // A switch that refuses to take over from the running system says nothing against booting it. One that hangs does.
+  const failed = interrupted ? job.dir.forcedCancel.exists() : system.snapshot().running === target.running;
+  if (!failed || target.running === before.running || target.profile !== before.profile) return undefined;
+  const sound = soundSystems(past, before, system.generations()).filter((each) => each !== before.profile);
+  // A default that was verified once may have met an outage, so it gives way only to what has run since.
+  return standingOf(past, before.profile) === "verified" ? sound.find((each) => each === baseOf(before)) : sound[0];
 }

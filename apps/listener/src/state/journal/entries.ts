@@ -49,7 +49,13 @@ export const Past = v.object({
   /** A change to this part has failed and was not undone, whatever the links say. */
   unsettled: v.object({ running: v.boolean(), profile: v.boolean() }),
   /** The last that is known of each recent system, the oldest first. `left` is by a rollback. */
-  records: v.array(v.object({ system: v.string(), standing: v.picklist(["verified", "failed", "left"]) })),
+  records: v.array(
+    v.object({
+      system: v.string(),
+      standing: v.picklist(["verified", "failed", "left"]),
+      failedBoot: v.optional(v.boolean()),
+    }),
+  ),
   excusedUnits: v.array(v.string()),
   /** The units that ran before a change that has failed and was left in place. */
   runningUnits: v.optional(v.array(v.string())),
@@ -62,7 +68,7 @@ export const Finish = v.object({
   job: v.string(),
   /** `overtaken`: someone else has switched the host meanwhile. */
   verdict: v.picklist(["succeeded", "undone", "failed", "overtaken"]),
-  /** The job was killed or cancelled, so the verdict says nothing of the system that it tried. */
+  /** The job was killed or cancelled, or has only booted the same system again, so the verdict convicts no system. */
   interrupted: v.boolean(),
   runningUnits: v.optional(v.array(v.string())),
   now: Observation,

@@ -1,6 +1,7 @@
-import { appendFileSync, readFileSync } from "node:fs";
+import { appendFileSync, readFileSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { errnoOf, isRecord, parseJson } from "@homelab-deploy/protocol";
+import { lastBytes } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
 import { bestEffort, FORMAT_VERSION, replaceFile, sync } from "../stored-file.ts";
 import { Entry } from "./entries.ts";
@@ -20,11 +21,11 @@ export class JournalFile {
 
   /** `durable` waits for the disk. */
   append(entry: Entry, durable: boolean): void {
-    const bytes = this.bytes();
-    const afterTornLine = bytes.length > 0 && bytes.at(-1) !== NEWLINE;
+    const size = statSync(this.path, { throwIfNoEntry: false })?.size ?? 0;
+    const afterTornLine = size > 0 && lastBytes(this.path, 1)[0] !== NEWLINE;
     appendFileSync(this.path, `${afterTornLine ? "\n" : ""}${lineOf(entry)}`, { mode: 0o600 });
     if (durable) for (const path of [this.path, dirname(this.path)]) sync(path);
-    if (bytes.length > MAX_JOURNAL_BYTES) bestEffort(() => this.compact());
+    if (size > MAX_JOURNAL_BYTES) bestEffort(() => this.compact());
   }
 
   private compact(): void {

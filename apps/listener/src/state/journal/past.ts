@@ -1,8 +1,8 @@
 // Adds the journal's entries up. No I/O.
 import { changesRunningSystem, type DeployAction, setsProfile } from "@homelab-deploy/protocol";
-import type { Entry, Finish, Move, Observation, Past } from "./entries.ts";
+import type { Change, Entry, Finish, Move, Observation, Past } from "./entries.ts";
 import { baseOf, sameSystems } from "./links.ts";
-import { recordsAfter, withStanding } from "./standing.ts";
+import { recordsAfterBoot, recordsAfterChange, withFailure, withoutLeft, withStanding } from "./standing.ts";
 
 const MOVES_KEPT = 10;
 
@@ -20,7 +20,7 @@ export function replay(entries: Entry[], from: Past = NO_PAST): Past {
 /** The past up to this moment, for a host on which no job is changing anything. */
 export function withObservation(past: Past, now: Observation): Past {
   // Its job has gone without a word.
-  if (past.open) return finish(past, { job: past.open.job, verdict: "failed", interrupted: true, now });
+  if (past.open) return finishChange(past, past.open, { verdict: "failed", interrupted: true, now });
   const { seen, unsettled } = past;
   if (!seen || sameSystems(seen, now)) return { ...past, seen: now };
   const sameRunning = seen.running === now.running;
@@ -28,6 +28,7 @@ export function withObservation(past: Past, now: Observation): Past {
     ...past,
     seen: now,
     since: sameRunning ? past.since : undefined,
+    records: seen.profile === now.profile ? past.records : withoutLeft(past.records, [now.profile]),
     unsettled: {
       running: unsettled.running && sameRunning,
       profile: unsettled.profile && seen.profile === now.profile,
@@ -74,7 +75,8 @@ function applyEntry(past: Past, entry: Entry): Past {
     case "default_failed":
       return { ...past, open: past.open && { ...past.open, saferDefault: entry.saferDefault } };
     case "finish":
-      return finish(past, entry);
+      if (entry.verdict === "overtaken") return withObservation({ ...past, open: undefined }, entry.now);
+      return past.open ? finishChange(past, past.open, entry) : finishReboot(past, entry);
     case "end":
       return past;
   }
@@ -84,49 +86,63 @@ function applyEntry(past: Past, entry: Entry): Past {
 function keep(past: Past, now: Observation, healthy: boolean | undefined): Past {
   const last = past.moves.at(-1);
   const moves = last && sameSystems(last.from, now) ? past.moves.slice(0, -1) : past.moves;
-  const records = healthy ? withStanding(past.records, [now.running, baseOf(now)], "verified") : past.records;
+  const systems = [now.running, baseOf(now)];
+  const judged = healthy ? withStanding(past.records, systems, "verified") : withFailure(past.records, systems);
+  const records = healthy === undefined ? past.records : judged;
   return { ...past, left: now, abandoned: undefined, moves, records };
 }
 
-/** Without an open change, this is the verdict on the reboot with which the job went on. */
-function finish(
-  past: Past,
-  { job, verdict, interrupted, runningUnits, now, at }: Omit<Finish, "type" | "at"> & { at?: number },
-): Past {
-  const { open, seen = now } = past;
-  const closed = { ...past, open: undefined };
-  if (verdict === "overtaken") return withObservation(closed, now);
+type Ending = Omit<Finish, "type" | "at" | "job"> & { at?: number };
 
-  const ownMove = !open && past.moves.at(-1)?.job === job ? past.moves.at(-1) : undefined;
-  const earlierMoves = ownMove ? past.moves.slice(0, -1) : past.moves;
-  const from = open?.before ?? ownMove?.from ?? seen;
-  // A reboot may have had to go back further than to where its job began.
-  const overshot = !open && baseOf(from) !== seen.profile && ![baseOf(from), from.profile].includes(now.profile);
-  const moved = verdict === "undone" ? overshot : (open || ownMove) && !sameSystems(from, now);
-  const triedAnother =
-    open && (open.target?.running !== from.running || (open.committing && open.target.profile !== from.profile));
+function finishChange(past: Past, change: Change, ending: Ending): Past {
+  const { verdict, interrupted, now } = ending;
+  const { job, before, target } = change;
+  const moved = verdict !== "undone" && !sameSystems(before, now);
+  const triedAnother = target?.running !== before.running || (change.committing && target.profile !== before.profile);
   // A host that is back on a system that had failed still has that one to leave.
   const cameToNothing =
     !moved &&
-    !open?.isRollback &&
+    !change.isRollback &&
     (verdict === "undone" ? interrupted && !past.unsettled.running : verdict === "failed" && triedAnother);
-
-  const ran = open ? changesRunningSystem(open.action) : true;
-  const touched = (part: boolean, was: boolean): boolean => (part && verdict !== "undone" ? verdict === "failed" : was);
   return {
-    ...closed,
+    ...afterEnding(past, ending, { running: changesRunningSystem(change.action), profile: change.committing }),
+    moves: moved ? withMove(past.moves, { job, from: before, to: now }) : past.moves,
+    ...(cameToNothing && { abandoned: job }),
+    records: recordsAfterChange(past.records, change, ending),
+    excusedUnits: change.excusedUnits,
+  };
+}
+
+/** The verdict on the reboot with which a job went on. It joins the job's own move, if that made one. */
+function finishReboot(past: Past, ending: Finish): Past {
+  const { job, verdict, interrupted, now } = ending;
+  const { seen = now, moves } = past;
+  const ownMove = moves.at(-1)?.job === job ? moves.at(-1) : undefined;
+  const earlierMoves = ownMove ? moves.slice(0, -1) : moves;
+  const from = ownMove?.from ?? seen;
+  // It may have had to go back further than to where its job began.
+  const overshot = baseOf(from) !== seen.profile && ![baseOf(from), from.profile].includes(now.profile);
+  const moved = verdict === "undone" ? overshot : ownMove && !sameSystems(from, now);
+  return {
+    ...afterEnding(past, ending, { running: true, profile: false }),
+    moves: moved ? withMove(earlierMoves, { job, from, to: now }) : earlierMoves,
+    records: interrupted ? past.records : recordsAfterBoot(past.records, seen.profile, ending),
+  };
+}
+
+/** What every ending changes. A part that it has `touched` is unsettled after a failure, and settled after a success. */
+function afterEnding(past: Past, { verdict, runningUnits, now, at }: Ending, touched: Past["unsettled"]): Past {
+  const isUnsettled = (part: keyof Past["unsettled"]): boolean =>
+    touched[part] && verdict !== "undone" ? verdict === "failed" : past.unsettled[part];
+  return {
+    ...past,
+    open: undefined,
     seen: now,
     left: now,
-    since: seen.running === now.running ? past.since : at,
-    moves: moved ? withMove(earlierMoves, { job, from, to: now }) : earlierMoves,
-    abandoned: cameToNothing ? job : verdict === "undone" ? past.abandoned : undefined,
-    unsettled: {
-      running: touched(ran, past.unsettled.running),
-      profile: touched(open?.committing ?? false, past.unsettled.profile),
-    },
-    records: interrupted ? past.records : recordsAfter(past, verdict, now),
+    since: (past.seen ?? now).running === now.running ? past.since : at,
+    abandoned: verdict === "undone" ? past.abandoned : undefined,
+    unsettled: { running: isUnsettled("running"), profile: isUnsettled("profile") },
     runningUnits: verdict === "succeeded" ? undefined : (runningUnits ?? past.runningUnits),
-    excusedUnits: open?.excusedUnits ?? past.excusedUnits,
   };
 }
 

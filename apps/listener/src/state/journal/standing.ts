@@ -1,20 +1,30 @@
 // Which systems are known to work on this host, and which not. No I/O.
 import { changesRunningSystem } from "@homelab-deploy/protocol";
 import type { StoredGeneration } from "@homelab-deploy/rebuild";
-import type { Finish, Observation, Past } from "./entries.ts";
+import type { Change, Finish, Observation, Past } from "./entries.ts";
 import { baseOf } from "./links.ts";
 
 const RECORDS_KEPT = 20;
 
-type Standing = Past["records"][number]["standing"];
+type Records = Past["records"];
+type Standing = Records[number]["standing"];
+type Systems = (string | null | undefined)[];
 
-export function standingOf({ records }: Pick<Past, "records">, system: string | null): Standing | undefined {
+export function standingOf(
+  { records }: Pick<Past, "records">,
+  system: string | null | undefined,
+): Standing | undefined {
   return records.find((record) => record.system === system)?.standing;
+}
+
+/** Checks that pass under another kernel say nothing of this, so only a sound boot clears it. */
+export function hasFailedBoot({ records }: Pick<Past, "records">, system: string | null): boolean {
+  return records.some((record) => record.system === system && record.failedBoot);
 }
 
 /**
  * The systems that may take the place of a boot default that has failed, the best first: the one that ran, those that
- * were verified, and then `more`. A trial has no generation, and nobody has asked for it to last.
+ * were verified, and then `more`. A trial was never the boot default, and nobody has asked for it to last.
  */
 export function soundSystems(
   past: Past,
@@ -22,41 +32,74 @@ export function soundSystems(
   generations: StoredGeneration[],
   more: (string | null)[] = [],
 ): string[] {
+  const hasGeneration = (system: string | null): boolean => generations.some((each) => each.system === system);
+  const ran = baseOf(before);
+  const lasting = hasGeneration(ran) || past.moves.some(({ from }) => from.profile === ran) ? [ran] : [];
   const verified = past.records.flatMap(({ system, standing }) => (standing === "verified" ? system : [])).reverse();
-  const lasting = [baseOf(before), ...verified].filter((each) => generations.some(({ system }) => system === each));
-  return [...new Set([...lasting, ...more])].flatMap((system) =>
-    system && (standingOf(past, system) ?? "verified") === "verified" ? system : [],
+  return [...new Set([...lasting, ...verified.filter(hasGeneration), ...more])].flatMap((system) =>
+    system && (standingOf(past, system) ?? "verified") === "verified" && !hasFailedBoot(past, system) ? system : [],
   );
 }
 
-/** What the verdict on the open change, or on a reboot, says of the systems in it. */
-export function recordsAfter(
-  { open, seen, records }: Past,
-  verdict: Finish["verdict"],
-  now: Observation,
-): Past["records"] {
-  const left = open?.isRollback && verdict !== "undone" ? [open.before.running, open.before.profile] : [];
-  const sound = left.filter(
-    (system) => system !== now.running && system !== now.profile && standingOf({ records }, system) !== "failed",
+/** What the verdict on a change says of the systems in it. */
+export function recordsAfterChange(
+  records: Records,
+  change: Change,
+  { verdict, interrupted, now }: Pick<Finish, "verdict" | "interrupted" | "now">,
+): Records {
+  const { before, target, isRollback } = change;
+  const runs = changesRunningSystem(change.action);
+  if (interrupted) {
+    // It is left running, half tried.
+    const untried = runs && verdict === "failed" && now.running !== before.running;
+    return untried ? withFailure(records, [now.running, baseOf(now)]) : records;
+  }
+  const chosen = [target?.running, target?.profile, now.profile];
+  const left = isRollback && verdict !== "undone" ? [before.running, before.profile] : [];
+  // A rollback of the boot default has left the running system too, though that takes a reboot.
+  const kept = change.action === "boot" && before.running === before.profile ? [now.profile] : [now.running, ...chosen];
+  const known = withStanding(
+    verdict === "succeeded" ? withoutLeft(records, [now.profile]) : records,
+    left.filter((system) => !kept.includes(system) && standingOf({ records }, system) !== "failed"),
+    "left",
   );
-  const known = withStanding(records, sound, "left");
-  if (open && !changesRunningSystem(open.action)) return known;
+  if (!runs) return known;
   if (verdict === "succeeded") {
     // A rollback that needs a reboot has succeeded without running its target.
-    return open?.target && open.target.running !== now.running
-      ? known
-      : withStanding(known, [now.running, baseOf(now)], "verified");
+    const ranTarget = !target || target.running === now.running;
+    return ranTarget ? withStanding(known, [now.running, baseOf(now)], "verified") : known;
   }
-  if (!open) return withStanding(known, [seen?.profile], "failed");
-  const { running, profile } = open.target ?? (verdict === "failed" ? now : { running: null, profile: null });
-  return withStanding(known, [running, open.isRollback ? null : profile], "failed");
+  const tried = target ?? (verdict === "failed" ? now : undefined);
+  if (isRollback) return withFailure(known, [tried?.running]);
+  const systems = [tried?.running, tried?.profile];
+  return tried?.running === before.running ? withFailure(known, systems) : withStanding(known, systems, "failed");
 }
 
-export function withStanding(
-  records: Past["records"],
-  systems: (string | null | undefined)[],
-  standing: Standing,
-): Past["records"] {
-  const fresh = [...new Set(systems)].flatMap((system) => (system ? { system, standing } : []));
+/** What the verdict on a reboot into `booted` says of it. */
+export function recordsAfterBoot(records: Records, booted: string | null, { verdict, now }: Finish): Records {
+  const failedBoot = verdict !== "succeeded";
+  const systems = failedBoot ? [booted] : [now.running, baseOf(now)];
+  return withStanding(records, systems, failedBoot ? "failed" : "verified").map((record) =>
+    systems.includes(record.system) ? { ...record, failedBoot } : record,
+  );
+}
+
+/** For a failure that may as well be an outage elsewhere: it outweighs no earlier verification. */
+export function withFailure(records: Records, systems: Systems): Records {
+  const unproven = systems.filter((system) => !["verified", "left"].includes(standingOf({ records }, system) ?? ""));
+  return withStanding(records, unproven, "failed");
+}
+
+/** Someone has chosen these systems again. */
+export function withoutLeft(records: Records, systems: Systems): Records {
+  return records.filter(
+    ({ system, standing, failedBoot }) => standing !== "left" || failedBoot || !systems.includes(system),
+  );
+}
+
+export function withStanding(records: Records, systems: Systems, standing: Standing): Records {
+  const fresh = [...new Set(systems)].flatMap((system) =>
+    system ? { ...records.find((record) => record.system === system), system, standing } : [],
+  );
   return [...records.filter(({ system }) => !systems.includes(system)), ...fresh].slice(-RECORDS_KEPT);
 }

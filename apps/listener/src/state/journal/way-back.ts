@@ -32,8 +32,11 @@ export function restorationFor(change: Change, now: Observation): Restoration {
   return restoration;
 }
 
+/** `fromGeneration`: the journal has not seen it run, so its specialisation is not known. */
+type WayBack = Snapshot & { fromGeneration?: boolean };
+
 /** What the host had before its last change. That is what it has now, if the change has come to nothing. */
-export function wayBack(past: Past, now: Observation, generations: StoredGeneration[]): Snapshot | undefined {
+export function wayBack(past: Past, now: Observation, generations: StoredGeneration[]): WayBack | undefined {
   if (past.abandoned) return now;
   const last = past.moves.at(-1);
   if (!last) return previousGeneration(now, generations, 0);
@@ -50,7 +53,7 @@ export function moveOf(past: Past, job: string, now: Observation): { move: Move;
   if (!move) return undefined;
   const later = past.moves.slice(at + 1).at(-1);
   // A rollback of only one part leaves the rest of this change to be undone.
-  const stands = (["running", "profile"] as const).every((part) =>
+  const stands = (["running", "profile", "generation"] as const).every((part) =>
     [move.from[part], move.to[part]].includes(now[part]),
   );
   return { move, later: stands ? undefined : later };
@@ -61,10 +64,10 @@ export function asSnapshot({ number, system }: StoredGeneration): Snapshot {
 }
 
 /** The generation before these links, among those above `floor`. After a `test`, that is the profile's own. */
-function previousGeneration(links: Observation, all: StoredGeneration[], floor: number): Snapshot | undefined {
+function previousGeneration(links: Observation, all: StoredGeneration[], floor: number): WayBack | undefined {
   const onTest = !all.some(({ system }) => system === baseOf(links));
   const found = all.findLast(({ number, system }) =>
     onTest ? number === links.generation : number < (links.generation ?? 0) && system !== links.profile,
   );
-  return found && found.number > floor ? asSnapshot(found) : undefined;
+  return found && found.number > floor ? { ...asSnapshot(found), fromGeneration: true } : undefined;
 }
