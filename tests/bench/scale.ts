@@ -19,15 +19,19 @@ async function measure(count: number) {
   });
   lab.defer(() => Promise.all(farms.map((farm) => farm.stop("SIGKILL"))).then(() => rmSync(dir, { recursive: true })));
   await Promise.all(farms.map((farm) => farm.prints("all connected")));
-  const inventory = lab.write(
-    "hosts.json",
-    JSON.stringify(Object.fromEntries(hostnames.map((name) => [name, { tier: "test" }]))),
-  );
+  const inventoryWith = (key) =>
+    JSON.stringify(Object.fromEntries(hostnames.map((name) => [name, { tier: "test", key }])));
+  const proof = [
+    "--inventory",
+    lab.write("keys.json", inventoryWith(lab.nats.publicKeys.get("listener"))),
+    "--require-proof",
+  ];
+  const noProof = ["--inventory", lab.write("hosts.json", inventoryWith(undefined))];
 
   const runs = [];
-  for (let round = 0; round <= ROUNDS; round++) {
-    const since = performance.now();
-    const args = ["deploy.test.all", "--json", "--inventory", inventory, "--discover-timeout", "20"];
+  for (let round = 0; round < 2 * (ROUNDS + 1); round++) {
+    const [since, signed] = [performance.now(), round % 2 === 0];
+    const args = ["deploy.test.all", "--json", "--discover-timeout", "20", ...(signed ? proof : noProof)];
     const client = Bun.spawn([binary("hd-deploy"), ...args], { env: lab.clientEnv });
     // The kernel's figure for a child that has ended includes its parent's size at the fork.
     let kilobytes = 0;
@@ -38,11 +42,13 @@ async function measure(count: number) {
     await client.exited;
     clearInterval(sampling);
     const lost = count - hosts.filter(({ status }) => status === "completed").length;
-    runs.push({ ms: performance.now() - since, megabytes: (kilobytes * 1024) / 1e6, lost });
+    runs.push({ ms: performance.now() - since, megabytes: (kilobytes * 1024) / 1e6, lost, signed });
+    for (const farm of farms) farm.child.kill("SIGUSR2");
     await Bun.sleep(1000);
   }
-  const counted = runs.slice(1);
+  const counted = runs.slice(2).filter(({ signed }) => signed);
   return {
+    unsignedMs: median(runs.slice(2).flatMap(({ signed, ms }) => (signed ? [] : ms))),
     ms: median(counted.map(({ ms }) => ms)),
     megabytes: median(counted.map((run) => run.megabytes)),
     lost: runs.reduce((sum, { lost }) => sum + lost, 0),
@@ -52,8 +58,14 @@ async function measure(count: number) {
 export async function scale() {
   const [few, many] = [await measure(FEW), await measure(MANY)];
   return [
-    atMost(`Replies lost from ${MANY} hosts with simulated jobs`, few.lost + many.lost, "replies", 0),
+    atMost(
+      `Replies lost from ${MANY} hosts with simulated jobs and signed answers`,
+      few.lost + many.lost,
+      "replies",
+      0,
+    ),
     versus(`The client's time for them, against ${FEW}`, many.ms, few.ms, "ms", 12),
+    versus("The same, against unsigned answers", many.ms, many.unsignedMs, "ms", 1.1),
     versus(`Its peak memory, against ${FEW}`, many.megabytes, few.megabytes, "MB", 12),
   ];
 }

@@ -69,8 +69,10 @@ test("labels made up for a slow prod host do not get it deployed", async () => {
   await lab.liar.listen("deploy.prod.ns1", () => kill(lab.hosts.ns1.listener.pid, "SIGCONT"));
   expect((await lab.cli(["deploy", "--label", "site=lab", "--json"])).json).toMatchObject({
     ok: false,
-    hosts: [{ error: "not_selected" }],
+    error: expect.stringContaining("Two hosts claim the name ns1"),
   });
+  const chosenByLabel = { action: "switch", revision: "master", expect: { labels: { site: "lab" } } };
+  expect((await (await lab.peer()).ask("deploy.prod.ns1", chosenByLabel)).error).toBe("not_selected");
   expect(lab.hosts.ns1.jobDirs).toEqual([]);
 });
 

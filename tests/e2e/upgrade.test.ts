@@ -51,11 +51,20 @@ describeUnless(NO_RELEASE, `beside release ${RELEASE}`, () => {
     };
     const lockReason = async () => (await onWeb1(lab, "status")).lock?.reason;
 
+    lab.write(
+      "home/.config/homelab-deploy/config.toml",
+      `[hosts.web1]\ntier = "test"\nkey = "${lab.nats.publicKeys.get("listener")}"`,
+    );
+
     await runListener(lab, "old");
     await step(deployNew(lab, old.change), old.restartAs("old"), "old");
     const upgrade = await step(deployNew(lab, next.change), next.restartAs("new"), "new");
-    await onWeb1(lab, "lock", "--reason", "set by the new one");
-    await step(onWeb1(lab, "rollback", "--job", upgrade.id), old.restartAs("old"), "old");
+    const locked = await onWeb1(lab, "lock", "--reason", "set by the new one");
+    const downgrade = await step(onWeb1(lab, "rollback", "--job", upgrade.id), old.restartAs("old"), "old");
+    // It takes a new listener at both ends of a job to prove its result.
+    expect([upgrade.proven, locked.proven, downgrade.proven]).toEqual([false, true, false]);
+    const refused = await lab.cli(["status", "--require-proof"]);
+    expect([refused.code, refused.stdout]).toEqual([1, expect.stringContaining("its answers are not signed")]);
     expect(await lockReason()).toBe("set by the new one");
     await onWeb1(lab, "lock", "--reason", "set by the old one");
     await step(onWeb1(lab, "rollback"), next.restartAs("new"), "new");

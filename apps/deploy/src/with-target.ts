@@ -23,7 +23,7 @@ export function withTarget<T>(
     reading = false,
     observer = printWarnings,
     ...more
-  }: { observer?: Observer } & Pick<Selection, "reading" | "exclude" | "thorough">,
+  }: { observer?: Observer } & Pick<Selection, "reading" | "exclude" | "thorough" | "dryRun">,
   work: (target: Target) => Promise<T>,
 ): Promise<T> {
   const selection = { ...readSelection(values, context, reading), ...more };

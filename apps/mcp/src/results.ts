@@ -75,11 +75,12 @@ function describeHost(host: Response): string[] {
   ];
 }
 
-function describeAbsent({ missing, skipped, running, problem }: Report): string[] {
+function describeAbsent({ missing, skipped, running, problem, warnings = [] }: Report): string[] {
   return [
     ...missing.map(({ hostname, reason }) => `${hostname}: missing, ${reason}`),
     ...(skipped.length > 0 ? [`skipped: ${skipped.join(", ")}`] : []),
     ...running.map((hostname) => `${hostname}: still running`),
     ...(problem ? [problem.message] : []),
+    ...warnings.map((warning) => `warning: ${warning}`),
   ];
 }

@@ -94,7 +94,7 @@ export function readSettings(args: string[], env: Environment): Settings {
     throw new UsageProblem("--enable-admin needs the admin's key.", "Add --admin-nkey-file FILE.");
   }
   return {
-    fleet,
+    fleet: { ...fleet, testOnly: true },
     admin:
       adminKey === undefined ? undefined : { ...fleet, bus: { ...fleet.bus, key: adminKey, name: "hd-mcp admin" } },
     defaultBranch: values.branch,

@@ -52,7 +52,8 @@ export function verifySignature(signature: Signature, subject: string, body: Uin
 
 /** Whether the signature's own key has signed this answer, to the request that the signature names. */
 export function verifyAnswer(signature: Signature, body: Uint8Array): boolean {
-  return isUserKey(signature.key) && fits(signature, answerBytes(signature.answers ?? "", body));
+  // The caller compares the key with one whose checksum is known to be right.
+  return /^U[A-Z2-7]{55}$/.test(signature.key) && fits(signature, answerBytes(signature.answers ?? "", body));
 }
 
 function headersFor(key: Key, name: string, value: string, signed: Uint8Array): MsgHdrs {

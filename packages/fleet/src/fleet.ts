@@ -1,43 +1,32 @@
 import { Bus } from "@homelab-deploy/bus";
-import {
-  type Announcement,
-  BusProblem,
-  type FleetSettings,
-  messageOf,
-  type Query,
-  TIERS,
-  type Tier,
-} from "@homelab-deploy/protocol";
-import { byName } from "./by-name.ts";
-import { Discovery } from "./discovery.ts";
-import { contestedProblem } from "./exchange.ts";
-import { newInbox } from "./inbox.ts";
-import { factsOf, type HostFacts, knownHosts } from "./known-hosts.ts";
-import type { Observer } from "./report.ts";
-import { describeTierChange, type Plan, planRoutes, tierSubject, whyUnreachable } from "./routes.ts";
-import { checkSelection, isExcluded, isGlob, isOpenEnded, isReached, type Selection } from "./selection.ts";
-import { type Scope, Sightings } from "./sightings.ts";
-import { Target } from "./target.ts";
-
-/** A host that has answered discovery, or should have. */
-export interface HostEntry extends HostFacts {
-  announcement: Announcement | undefined;
-  /** Why this host's word cannot be trusted. */
-  conflict: string | undefined;
-  /** Why this client cannot address it. */
-  unreachable: string | undefined;
-  clockAheadMs: number | undefined;
-}
+import { BusProblem, type FleetSettings, messageOf, type Query, TIERS, type Tier } from "@homelab-deploy/protocol";
+import { newInbox } from "./exchange/inbox.ts";
+import type { Observer } from "./exchange/report.ts";
+import type { Surroundings } from "./exchange/surroundings.ts";
+import { Discovery } from "./hosts/discovery.ts";
+import { type HostEntry, listHosts, memorableHosts } from "./hosts/entries.ts";
+import { type HostFacts, knownHosts } from "./hosts/known-hosts.ts";
+import { type Scope, Sightings } from "./hosts/sightings.ts";
+import { Warnings } from "./hosts/warnings.ts";
+import { findRouting } from "./routing/find.ts";
+import { checkSelection, type Selection } from "./routing/selection.ts";
+import { tierSubject } from "./routing/subjects.ts";
+import { Target } from "./routing/target.ts";
 
 /** A client's dealings with the hosts, for the length of one command. */
 export class Fleet {
+  /** The answers that were ignored. */
+  readonly warnings: Warnings;
+
   private constructor(
     private readonly bus: Bus,
     private readonly settings: FleetSettings,
     private readonly known: Map<string, HostFacts>,
     private readonly observer: Observer,
     private readonly signal: AbortSignal | undefined,
-  ) {}
+  ) {
+    this.warnings = new Warnings(observer);
+  }
 
   /** Connects, does the work, and disconnects. */
   static async use<T>(
@@ -60,21 +49,8 @@ export class Fleet {
     }
   }
 
-  async hosts(): Promise<HostEntry[]> {
-    const discovery = new Discovery(this.bus, this.settings);
-    await discovery.settle([...this.known.keys()], true, this.signal).finally(() => discovery.close());
-    this.remember(discovery);
-    const names = [...new Set([...discovery.hosts.keys(), ...this.known.keys()])].sort(byName);
-    return names.flatMap((hostname) => {
-      const announcement = discovery.hosts.get(hostname);
-      const facts = announcement ? factsOf(announcement) : this.known.get(hostname);
-      if (!facts) return [];
-      const [conflict, unreachable] = [
-        this.conflictOf(facts, discovery),
-        whyUnreachable(facts, this.settings.templates),
-      ];
-      return { ...facts, announcement, conflict, unreachable, clockAheadMs: discovery.clocksAhead.get(hostname) };
-    });
+  hosts(): Promise<HostEntry[]> {
+    return this.discover((around) => listHosts(around, this.signal));
   }
 
   get server(): string {
@@ -96,57 +72,28 @@ export class Fleet {
   /** Finds the selected hosts, for as long as the work takes. */
   async select<T>(selection: Selection, work: (target: Target) => Promise<T>): Promise<T> {
     checkSelection(selection);
-    const { bus, settings, observer } = this;
-    const discovery = new Discovery(bus, settings);
+    return this.discover(async (around) =>
+      work(new Target(around, selection, await findRouting(selection, around, this.signal), this.signal)),
+    );
+  }
+
+  private async discover<T>(work: (around: Surroundings) => Promise<T>): Promise<T> {
+    const { bus, settings, known, warnings, observer } = this;
+    const discovery = new Discovery(bus, settings, known);
+    const around = { bus, settings, known, discovery, noLongerProven: new Set<string>(), warnings, observer };
     try {
-      const plan = await this.route(selection, discovery);
-      const result = await work(
-        new Target({ bus, settings, discovery, observer }, selection, plan, this.known, this.signal),
-      );
-      this.remember(discovery);
+      const result = await work(around);
+      if (settings.remembers) this.remember(around);
       return result;
     } finally {
       discovery.close();
     }
   }
 
-  private async route(selection: Selection, discovery: Discovery): Promise<Plan> {
-    const reached = [...this.known.values()].filter(
-      (host) => isReached(selection, host) && !isExcluded(selection, host.hostname),
-    );
-    const expected = [
-      ...reached.map((host) => host.hostname),
-      ...selection.patterns.filter((pattern) => !isGlob(pattern)),
-    ];
-    await discovery.settle(expected, reached.length === 0 || isOpenEnded(selection), this.signal);
-
-    const present = new Map([...discovery.hosts].map(([hostname, host]) => [hostname, factsOf(host)]));
-    const named = [
-      ...expected,
-      ...[...present.values()].filter((host) => isReached(selection, host)).map((host) => host.hostname),
-    ];
-    const contested = named.find((hostname) => discovery.contested.has(hostname));
-    if (contested) throw contestedProblem(contested);
-    return planRoutes(selection, {
-      present,
-      known: this.known,
-      inventory: this.settings.inventory,
-      templates: this.settings.templates,
-    });
-  }
-
-  private conflictOf({ hostname, tier }: HostFacts, discovery: Discovery): string | undefined {
-    if (discovery.contested.has(hostname)) return contestedProblem(hostname).message;
-    const earlier = this.known.get(hostname);
-    return earlier && earlier.tier !== tier ? describeTierChange(hostname, tier, earlier).join("\n") : undefined;
-  }
-
-  private remember(discovery: Discovery): void {
-    if (!this.settings.remembers) return;
+  private remember(around: Surroundings): void {
     const sightings = new Sightings(this.settings.stateDir);
-    const trusted = [...discovery.hosts.values()].filter((host) => !this.conflictOf(factsOf(host), discovery));
     try {
-      sightings.record(scopeOf(this.settings), trusted);
+      sightings.record(scopeOf(this.settings), memorableHosts(around));
     } catch (error) {
       this.observer({
         type: "warning",

@@ -64,10 +64,11 @@ export const Response = v.object({
   findings: addition(v.array(Finding)),
   lines: addition(v.array(SafeLine)),
 });
-export type Response = v.InferOutput<typeof Response>;
+/** A client adds `proven` to a final response: the host has signed it with its key from the inventory. */
+export type Response = v.InferOutput<typeof Response> & { proven?: boolean };
 
 /** A response before the listener adds its hostname. */
-export type Reply = Omit<Response, "hostname">;
+export type Reply = Omit<Response, "hostname" | "proven">;
 
 export function parseResponse(bytes: Uint8Array): Response | undefined {
   const parsed = v.safeParse(Response, parseJson(bytes));

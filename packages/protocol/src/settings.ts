@@ -24,6 +24,8 @@ export interface FleetSettings {
   inventory: Inventory;
   /** Only answers that a host has signed with its key from the inventory count. */
   requireProof?: boolean;
+  /** The client keeps off the subjects of prod, even to ask who is there. */
+  testOnly?: boolean;
   stateDir: string;
   /** Whether the hosts that answer are recorded as sightings. */
   remembers: boolean;

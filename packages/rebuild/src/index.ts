@@ -11,6 +11,7 @@ export * from "./nix/rebuild-args.ts";
 export * from "./process/processes.ts";
 export * from "./process/run.ts";
 export * from "./released.ts";
+export { lastBytes } from "./system/files.ts";
 export * from "./system/health.ts";
 export * from "./system/judge-units.ts";
 export * from "./system/profile.ts";

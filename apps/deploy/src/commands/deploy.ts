@@ -1,7 +1,7 @@
 import { toggle } from "@homelab-deploy/command-line";
 import { deployTo, previewDeploy } from "@homelab-deploy/fleet";
 import { type Command, defineCommand } from "../command.ts";
-import { deployFlags, readWish } from "../deploy-wish.ts";
+import { deployFlags, readDeployOptions } from "../deploy-options.ts";
 import { present } from "../render/present.ts";
 import { showPreview } from "../render/preview.ts";
 import { targetFlags, verboseFlag, withTarget } from "../with-target.ts";
@@ -16,16 +16,18 @@ export const deploy: Command = defineCommand({
     "hd-deploy deploy --tier prod --all --canary 1 --soak 2m --batch 25% --one-per-role",
   ],
   async run(values, context) {
-    const { reach, deploy: wished } = readWish(values, context);
-    const wish = { ...wished, id: crypto.randomUUID(), logs: values.verbose };
+    const { reach, deploy: chosen } = readDeployOptions(values, context);
+    const options = { ...chosen, id: crypto.randomUUID(), logs: values.verbose };
     if (values["dry-run"]) {
       return showPreview(
-        await withTarget(values, context, { ...reach, thorough: true }, async (target) => previewDeploy(target, wish)),
+        await withTarget(values, context, { ...reach, thorough: true, dryRun: true }, async (target) =>
+          previewDeploy(target, options),
+        ),
         values.json,
       );
     }
     return present(values, context, (observer) =>
-      withTarget(values, context, { ...reach, observer }, (target) => deployTo(target, wish)),
+      withTarget(values, context, { ...reach, observer }, (target) => deployTo(target, options)),
     );
   },
 });

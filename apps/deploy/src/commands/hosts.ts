@@ -18,7 +18,12 @@ export const hosts: Command = defineCommand({
     refuseArguments(context);
     const labels = toLabels(values.label);
     const settings = fleetSettings("hd-deploy", values, context.config, context.env);
-    const all = await Fleet.use(settings, printWarnings, context.signal, (fleet) => fleet.hosts());
+    const [all, warnings] = await Fleet.use(
+      settings,
+      printWarnings,
+      context.signal,
+      async (fleet) => [await fleet.hosts(), fleet.warnings.all] as const,
+    );
     const listed = all.filter(
       (host) =>
         (values.tier ?? host.tier) === host.tier &&
@@ -27,7 +32,9 @@ export const hosts: Command = defineCommand({
     );
 
     const missing = listed.filter((host) => !host.announcement).map((host) => host.hostname);
-    const problems = listed.flatMap((host) => host.conflict ?? []);
+    const problems = listed.flatMap(
+      ({ hostname, conflict, refusal }) => conflict ?? (refusal && `${hostname} ${refusal}`) ?? [],
+    );
     if (all.length === 0) {
       problems.push(
         `No host answers on ${settings.discoverSubject}.\nCheck that the listeners run, and use this server and subject.`,
@@ -38,20 +45,36 @@ export const hosts: Command = defineCommand({
     if (values.json)
       printJson({
         ok,
-        hosts: listed.flatMap((host) => host.announcement ?? []),
+        hosts: listed.flatMap(({ announcement, unproven }) =>
+          announcement ? { ...announcement, proven: !unproven } : [],
+        ),
         missing,
         error: problems.join("\n") || undefined,
+        warnings: warnings.length > 0 ? warnings : undefined,
       });
     else if (listed.length > 0)
-      print(formatTable(["HOST", "TIER", "ROLE", "STATE", "VERSION", "LABELS", "SUBJECTS"], listed.map(toRow)));
+      print(
+        formatTable(["HOST", "TIER", "ROLE", "STATE", "VERSION", "PROVEN", "LABELS", "SUBJECTS"], listed.map(toRow)),
+      );
     for (const problem of problems) printProblem(problem);
     return ok ? EXIT.ok : EXIT.failed;
   },
 });
 
-function toRow({ hostname, tier, role, labels, subjects, announcement, conflict }: HostEntry): string[] {
+function toRow({
+  hostname,
+  tier,
+  role,
+  labels,
+  subjects,
+  announcement,
+  conflict,
+  refusal,
+  unproven,
+}: HostEntry): string[] {
   let state = announcement?.busy ? "busy" : "online";
-  if (conflict || !announcement) state = conflict ? "conflict" : "missing";
+  if (conflict || !announcement) state = (conflict && "conflict") || (refusal ? "refused" : "missing");
+  const proven = announcement || refusal ? (unproven ? "no" : "yes") : "";
   const pairs = Object.entries(labels).map(([key, value]) => `${key}=${value}`);
-  return [hostname, tier, role ?? "", state, announcement?.version ?? "", pairs.join(","), subjects.join(" ")];
+  return [hostname, tier, role ?? "", state, announcement?.version ?? "", proven, pairs.join(","), subjects.join(" ")];
 }

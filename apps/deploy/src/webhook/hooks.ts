@@ -10,7 +10,7 @@ import type { Selection } from "@homelab-deploy/fleet";
 import { checkReboot } from "@homelab-deploy/fleet";
 import { messageOf, UsageProblem } from "@homelab-deploy/protocol";
 import type { Context } from "../command.ts";
-import { deployFlags, readWish, type Wish } from "../deploy-wish.ts";
+import { type ChosenDeploy, deployFlags, readDeployOptions } from "../deploy-options.ts";
 import { readSelection, selectionFlags } from "../targets.ts";
 
 /** One [[webhooks]] entry: what a push to a branch deploys. */
@@ -20,7 +20,7 @@ export interface Hook {
   repository: string;
   branch: string;
   selection: Selection;
-  deploy: Wish["deploy"];
+  deploy: ChosenDeploy["deploy"];
 }
 
 const hookFlags = {
@@ -62,7 +62,7 @@ function readHook({ settings }: Section, outer: Context): Hook {
     positionals: TARGET_KEYS.flatMap((key) => settings.get(key) ?? []),
   };
   const values = readFlags(hookFlags, context, {});
-  const { deploy, reach } = readWish(values, context);
+  const { deploy, reach } = readDeployOptions(values, context);
   checkReboot(deploy.rolloutFor([]), deploy.action);
   const key = Bun.hash(JSON.stringify([...settings])).toString(36);
   return {

@@ -104,7 +104,7 @@ export class Queue {
       if (isOutage(report)) this.outageAt = performance.now();
       const again =
         isPassing(report, performance.now() - this.outageAt < RETURN_MS) && ++chosen.attempts < MAX_ATTEMPTS;
-      const commit = report.hosts.find((host) => host.commit)?.commit ?? chosen.commit;
+      const commit = chosen.commit ?? agreedCommit(report);
       if (report.ok && commit) this.deployed[hook.key] = commit;
       else if (!isSuperseded(report)) delete this.deployed[hook.key];
       this.logResult(chosen, report, again);
@@ -177,6 +177,12 @@ export function isSuperseded({ hosts }: Report): boolean {
     hosts.some(({ error }) => error === "superseded") &&
     hosts.every((host) => host.error === "superseded" || succeeded(host))
   );
+}
+
+/** One host's word must not make a later push of that commit pass for a repeat. */
+function agreedCommit({ hosts }: Report): string | undefined {
+  const commits = new Set(hosts.flatMap(({ commit }) => commit ?? []));
+  return commits.size === 1 ? [...commits][0] : undefined;
 }
 
 function isOutage({ problem }: Report): boolean {

@@ -48,15 +48,15 @@ export function deployStatusTools(settings: Settings): Tool[] {
 
 async function jobStatus(id: string, target: Target, skipped: string[]): Promise<CallToolResult> {
   const { hosts, missing, problem } = await target.send(queryOrder({ action: "history", job: id }));
-  const jobs = hosts.flatMap(({ hostname, jobs: [job] = [], plan, warnings }) =>
-    job ? { hostname, job, plan, warnings } : [],
+  const jobs = hosts.flatMap(({ hostname, jobs: [job] = [], plan, warnings, proven }) =>
+    job ? { hostname, job, plan, warnings, proven } : [],
   );
   if (jobs.length === 0 && missing.length === 0)
     throw problem ?? new Problem(`No host of this tier knows the job ${id}.`);
   const running = jobs.filter(({ job }) => job.status === "running");
   const ended = jobs
     .filter((each) => !running.includes(each))
-    .map(({ hostname, job, plan, warnings }) => ({ ...jobAsResponse(hostname, job), plan, warnings }));
+    .map(({ hostname, job, ...more }) => ({ ...jobAsResponse(hostname, job), ...more }));
   const { details, plans } = summarisePlans(ended);
   // A host that was busy refused the request without making a job of it.
   const others = hosts.filter((host) => !host.jobs).map((host) => host.hostname);
@@ -80,7 +80,7 @@ async function hostStatus(limit: number, target: Target): Promise<CallToolResult
   ]);
   const statuses: HostStatus[] = report.hosts;
   const hosts = statuses.filter(succeeded).map((host) => {
-    const { hostname, role, commit, generation, reboot_required, behind, switched_by_hand } = host;
+    const { hostname, role, commit, generation, reboot_required, behind, switched_by_hand, proven } = host;
     const jobs = (history.hosts.find((each) => each.hostname === hostname)?.jobs ?? []).slice(0, limit).map(briefly);
     return {
       hostname,
@@ -90,6 +90,7 @@ async function hostStatus(limit: number, target: Target): Promise<CallToolResult
       reboot_required,
       behind,
       switched_by_hand,
+      proven,
       drift: cleanLine(describeDrift(host).join(", "), 200),
       jobs,
     };

@@ -38,8 +38,9 @@ export function deployTools(settings: Settings): Tool[] {
         ...selectionOf(input),
         exclude: input.exclude,
         thorough: rollout.mayBeStaged || input.dry_run,
+        dryRun: input.dry_run,
       };
-      const wish = {
+      const options = {
         action: input.action,
         revision: input.branch,
         force: false,
@@ -48,7 +49,9 @@ export function deployTools(settings: Settings): Tool[] {
         rolloutFor: rollout.forTiers,
       };
       if (input.dry_run)
-        return previewResult(await call.reach(selection, async (target) => previewDeploy(target, { ...wish, id: "" })));
+        return previewResult(
+          await call.reach(selection, async (target) => previewDeploy(target, { ...options, id: "" })),
+        );
 
       const followed = settings.deploys.begin(call.tier);
       const observer: Observer = (event) => {
@@ -59,7 +62,7 @@ export function deployTools(settings: Settings): Tool[] {
       const cancel = (): void => followed.stop.abort();
       call.signal.addEventListener("abort", cancel);
       followed.follow(
-        call.reach(selection, (target) => deployTo(target, { ...wish, id: followed.id }), {
+        call.reach(selection, (target) => deployTo(target, { ...options, id: followed.id }), {
           observer,
           signal: followed.stop.signal,
         }),

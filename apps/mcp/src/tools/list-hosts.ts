@@ -14,29 +14,41 @@ export function listHostsTool({ fleet: settings }: Settings): Tool {
     annotations: { readOnlyHint: true, openWorldHint: false },
     parameters: { tier: v.optional(described(Tier, "Only this tier")) },
     async run({ tier }, { observer, signal }) {
-      const all = await Fleet.use(settings, observer, signal, (fleet) => fleet.hosts());
+      const [all, warnings] = await Fleet.use(
+        settings,
+        observer,
+        signal,
+        async (fleet) => [await fleet.hosts(), fleet.warnings.all] as const,
+      );
       const listed = all.filter((host) => (tier ?? host.tier) === host.tier);
       const hosts = listed
-        .flatMap((host) => host.announcement ?? [])
+        .flatMap(({ announcement, unproven }) => (announcement ? { ...announcement, proven: !unproven } : []))
         .map((host) => ({ ...host, features: undefined, deadline_ms: undefined }));
       const missing = listed.filter((host) => !host.announcement).map((host) => host.hostname);
-      const ok = listed.every((host) => !host.conflict);
-      const lines = [`${plural(hosts.length, "host")} answered.`, ...listed.flatMap(describe)];
+      const ok = listed.every((host) => !host.conflict && !host.refusal);
+      const lines = [`${plural(hosts.length, "host")} answered.`, ...listed.flatMap(describe), ...warnings];
       return toolResult(ok, lines, {
         ok,
         hosts,
         missing,
+        warnings: warnings.length > 0 ? warnings : undefined,
       });
     },
   });
 }
 
-function describe({ hostname, tier, role, labels, announcement, conflict }: HostEntry): string[] {
-  const facts = [`tier ${tier}`, role && `role ${role}`, announcement?.busy && "busy", !announcement && "missing"];
+function describe({ hostname, tier, role, labels, announcement, conflict, refusal, unproven }: HostEntry): string[] {
+  const facts = [
+    `tier ${tier}`,
+    role && `role ${role}`,
+    announcement?.busy && "busy",
+    announcement ? (unproven ? "unproven" : "proven") : "missing",
+  ];
   const pairs = Object.entries(labels).map(([key, value]) => `${key}=${value}`);
   return [
     `${hostname}: ${facts.filter(Boolean).join(", ")}`,
     ...(conflict ? [conflict] : []),
+    ...(refusal ? [`${hostname} ${refusal}`] : []),
     ...quoteHost(pairs.join(" ")),
   ];
 }

@@ -1,20 +1,19 @@
 import {
   type DeployAction,
-  Fault,
   Problem,
   type RolloutSettings,
   setsProfile,
-  succeeded,
   type Tier,
   UsageProblem,
 } from "@homelab-deploy/protocol";
-import { type DeployOptions, deployOrder, jobOrder, type Order, queryOrder } from "../orders.ts";
-import { type Absence, type Report, reportOf } from "../report.ts";
-import type { Target } from "../target.ts";
+import { type DeployOptions, deployOrder, jobOrder, type Order } from "../exchange/orders.ts";
+import { type Absence, type Report, reportOf } from "../exchange/report.ts";
+import type { Target } from "../routing/target.ts";
 import { withLease } from "./lease.ts";
+import { pinCommit } from "./pin.ts";
 import { Rollout } from "./run.ts";
 import type { Rules, Step } from "./scheduler.ts";
-import { type Member, planWaves, type Wave } from "./waves.ts";
+import { type Member, planWaves, type Wave, withSayOverProd } from "./waves.ts";
 
 export interface Deploy extends DeployOptions {
   /** The commit that the revision stands for, where the caller knows it. */
@@ -38,12 +37,18 @@ export async function deployTo(target: Target, deploy: Deploy): Promise<Report> 
     ? rollOut(target, deploy, preview)
     : broadcast(target, deploy, preview));
   const excused = preview.settings.skipOffline && report.missing.every(({ offline }) => offline);
-  return excused ? { ...report, ok: reportOf(report.hosts, { ...report, missing: [] }).ok } : report;
+  const { ok } = excused ? reportOf(report.hosts, { ...report, missing: [] }) : report;
+  return { ...report, ok, warnings: target.warnings() };
 }
 
 /** What a deploy would do, from discovery alone. It throws whatever would keep the deploy from starting. */
 export function previewDeploy(target: Target, deploy: Deploy): Preview {
-  const settings = deploy.rolloutFor(target.hostnames.map((hostname) => target.factsOf(hostname)?.tier));
+  const chosen = target.hostnames.flatMap((hostname) => {
+    const facts = target.factsOf(hostname);
+    const selfChosen = target.isSelfChosen(hostname);
+    return facts ? { ...facts, selfChosen, uninvited: selfChosen && target.hasInventory } : [];
+  });
+  const settings = deploy.rolloutFor(withSayOverProd(chosen).map(({ tier }) => tier));
   checkReboot(settings, deploy.action);
   target.requireFeatures({
     ...(settings.staged ? { rollout: "a rollout" } : target.needsFilter && { rollout: "--exclude with a subject" }),
@@ -52,17 +57,13 @@ export function previewDeploy(target: Target, deploy: Deploy): Preview {
     ...(deploy.buildTimeoutMs !== undefined && { build_timeout: "--build-timeout" }),
     ...(deploy.logs && { logs: "--verbose" }),
   });
-  const members: Member[] = [];
-  const missing: Absence[] = [];
-  for (const hostname of target.hostnames) {
-    const [facts, offline, reason] = [
-      target.factsOf(hostname),
-      !target.announcementOf(hostname),
-      target.whyUnreachable(hostname),
-    ];
-    if (facts && !offline && !reason) members.push(facts);
-    else missing.push({ hostname, reason: reason ?? "did not answer", offline });
-  }
+  const missing = target.hostnames.flatMap((hostname): Absence[] => {
+    const [announced, reason] = [target.announcementOf(hostname), target.whyUnreachable(hostname)];
+    const offline = !announced && !target.isRefused(hostname);
+    return announced && !reason ? [] : [{ hostname, reason: reason ?? "did not answer", offline }];
+  });
+  const absent = new Set(missing.map(({ hostname }) => hostname));
+  const members = chosen.filter(({ hostname }) => !absent.has(hostname));
   return { settings, members, waves: planWaves(members, settings), missing };
 }
 
@@ -101,25 +102,6 @@ async function rollOut(
     ).run();
   });
   return reportOf(report.hosts, { ...report, id: deploy.id, missing: [...report.missing, ...missing] });
-}
-
-/** One commit for the whole rollout. A prod host is asked where there is one, so that no test host chooses for prod. */
-export async function pinCommit(target: Target, members: Member[], revision: string): Promise<string | undefined> {
-  const only = [members.find(({ tier }) => tier === "prod") ?? members[0]].flatMap((member) => member?.hostname ?? []);
-  const report = await target.send(queryOrder({ action: "resolve", revisions: [revision] }), {
-    only,
-    observer: () => {},
-  });
-  const [answer] = report.hosts;
-  const resolution = answer && succeeded(answer) ? answer.resolutions?.[0] : undefined;
-  // A hash cannot move, so each host can resolve it.
-  if (resolution?.commit || (resolution && /^[0-9a-f]{4,40}$/i.test(revision))) return resolution.commit ?? undefined;
-  const said = resolution?.problem ?? answer?.message ?? "It did not answer.";
-  const code = resolution ? "invalid_revision" : "repository_unreachable";
-  throw (
-    report.problem ??
-    new Fault(code, `Nothing was started, because ${only} cannot resolve the revision:`, said.replace(/^/gm, "> "))
-  );
 }
 
 function rulesOf(members: Member[], waves: Wave[], settings: RolloutSettings, { noRollback }: Deploy): Rules {

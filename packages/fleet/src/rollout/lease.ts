@@ -1,8 +1,8 @@
 import { hostname } from "node:os";
 import { succeeded } from "@homelab-deploy/protocol";
-import { queryOrder } from "../orders.ts";
-import { type Report, reportOf } from "../report.ts";
-import type { Target } from "../target.ts";
+import { queryOrder } from "../exchange/orders.ts";
+import { type Report, reportOf } from "../exchange/report.ts";
+import type { Target } from "../routing/target.ts";
 
 const RENEWALS_PER_LEASE = 4;
 /** A lease that cannot be returned quickly is left to expire. */

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { formatDuration, isFinal, Problem, plural, type Response, succeeded } from "@homelab-deploy/protocol";
-import { byName } from "../by-name.ts";
-import type { Order } from "../orders.ts";
-import { type Absence, type FleetEvent, type Report, reportOf } from "../report.ts";
-import type { Target } from "../target.ts";
+import type { Order } from "../exchange/orders.ts";
+import { type Absence, type FleetEvent, type Report, reportOf } from "../exchange/report.ts";
+import { byName } from "../hosts/by-name.ts";
+import type { Target } from "../routing/target.ts";
 import {
   type Command,
   type Event,

@@ -1,11 +1,15 @@
 import { didYouMean, type Labels, type RolloutSettings, type Tier, UsageProblem } from "@homelab-deploy/protocol";
-import { byName } from "../by-name.ts";
+import { byName } from "../hosts/by-name.ts";
 
 export interface Member {
   hostname: string;
   tier: Tier;
   role: string | null;
   labels: Labels;
+  /** Only its own word has put it in the rollout: it is not named, and no inventory chooses it. */
+  selfChosen?: boolean;
+  /** That is so although there is an inventory. */
+  uninvited?: boolean;
 }
 
 /** Hosts that activate together. The next wave starts when all of them have ended. */
@@ -21,7 +25,9 @@ export function planWaves(members: Member[], shape: Shape): Wave[] {
   const rank = ({ tier, labels }: Member): number => (tier === "test" ? 0 : 2) + (labels.priority === "low" ? 0 : 1);
   const ordered = members.toSorted((a, b) => rank(a) - rank(b) || byName(a.hostname, b.hostname));
   const canaries = new Set(chooseCanaries(ordered, shape.canary));
-  const size = batchSize(shape.batch, members.length);
+  // A test host can answer under many names, which must not widen prod's share.
+  const counted = members.filter((member) => isProd(member) || !member.selfChosen);
+  const size = { all: batchSize(shape.batch, members.length), prod: batchSize(shape.batch, counted.length) };
   const wavesOf = (canary: boolean): Wave[] =>
     pack(
       ordered.filter((member) => canaries.has(member) === canary),
@@ -37,8 +43,17 @@ export function batchSize(batch: Shape["batch"], count: number): number {
   return "hosts" in batch ? batch.hosts : Math.max(1, Math.floor((count * batch.percent) / 100));
 }
 
+/** Where there are prod hosts, a test host that nobody has asked for decides nothing for them. */
+export function withSayOverProd<T extends Pick<Member, "tier" | "uninvited">>(members: T[]): T[] {
+  return members.some(isProd) ? members.filter((member) => isProd(member) || !member.uninvited) : members;
+}
+
+function isProd({ tier }: Pick<Member, "tier">): boolean {
+  return tier === "prod";
+}
+
 function chooseCanaries(ordered: Member[], canary: Shape["canary"]): Member[] {
-  if (typeof canary === "number") return ordered.slice(0, canary);
+  if (typeof canary === "number") return withSayOverProd(ordered).slice(0, canary);
   return canary.map((name) => {
     const member = ordered.find(({ hostname }) => hostname === name);
     if (member) return member;
@@ -53,11 +68,13 @@ function chooseCanaries(ordered: Member[], canary: Shape["canary"]): Member[] {
   });
 }
 
-function pack(members: Member[], size: number, onePerRole: boolean): Member[][] {
+function pack(members: Member[], size: { all: number; prod: number }, onePerRole: boolean): Member[][] {
   const waves: Member[][] = [];
   for (const member of members) {
     const clashes = (other: Member): boolean => member.role !== null && other.role === member.role;
-    const wave = waves.find((each) => each.length < size && !(onePerRole && each.some(clashes)));
+    const hasRoom = (wave: Member[]): boolean =>
+      wave.length < size.all && (size.prod >= size.all || !isProd(member) || wave.filter(isProd).length < size.prod);
+    const wave = waves.find((each) => hasRoom(each) && !(onePerRole && each.some(clashes)));
     if (wave) wave.push(member);
     else waves.push([member]);
   }

@@ -1,5 +1,5 @@
-import { isFinal, MAX_HOSTS, type Response } from "@homelab-deploy/protocol";
-import { byName } from "./by-name.ts";
+import { isFinal, type Response } from "@homelab-deploy/protocol";
+import { byName } from "../hosts/by-name.ts";
 import type { Observer, Report } from "./report.ts";
 import { reportOf } from "./report.ts";
 
@@ -10,9 +10,11 @@ export interface Standing {
   /** Its latest response. */
   response?: Response;
   missing?: string;
+  /** It has answered, but not in a way that counts. */
+  refused?: boolean;
 }
 
-/** Where each host of one request stands. A host's first final response is its result. */
+/** Where each host of one request stands. A host's first final response is its result, unless a proven one follows. */
 export class Tally {
   /** The hosts that are neither final nor missing. */
   readonly pending = new Set<Standing>();
@@ -20,12 +22,8 @@ export class Tally {
 
   constructor(private readonly observer: Observer) {}
 
-  get size(): number {
-    return this.standings.size;
-  }
-
   expect(hostnames: Iterable<string>, now: number): void {
-    const fresh = [...new Set(hostnames)].filter((name) => !this.standings.has(name)).slice(0, MAX_HOSTS - this.size);
+    const fresh = [...new Set(hostnames)].filter((name) => !this.standings.has(name));
     for (const hostname of fresh) {
       const standing = { hostname, heardAt: now };
       this.standings.set(hostname, standing);
@@ -37,25 +35,36 @@ export class Tally {
   hear(response: Response, now: number): void {
     this.expect([response.hostname], now);
     const standing = this.standings.get(response.hostname);
-    if (!standing || isSettled(standing)) return;
+    if (!standing || (isSettled(standing) && (standing.response?.proven || !response.proven))) return;
+    // Its progress is not signed, and must not outweigh the reason why its result does not count.
+    if (standing.refused && !isFinal(response)) return;
     Object.assign(standing, { heardAt: now, response, missing: undefined });
     if (isFinal(response)) this.pending.delete(standing);
     else this.pending.add(standing);
     this.observer({ type: "response", response });
   }
 
-  giveUp(hostname: string, reason: string): void {
+  /** Says whether the host was still awaited. */
+  giveUp(hostname: string, reason: string, refused: boolean = false): boolean {
     const standing = this.standings.get(hostname);
-    if (!standing || !this.pending.delete(standing)) return;
-    standing.missing = reason;
+    if (!standing || !this.pending.delete(standing)) return false;
+    Object.assign(standing, { missing: reason, refused });
     this.observer({ type: "missing", hostname, reason });
+    return true;
+  }
+
+  /** What was heard under this name was not that host's word. */
+  forget(hostname: string): void {
+    const standing = this.standings.get(hostname);
+    if (standing) this.pending.delete(standing);
+    this.standings.delete(hostname);
   }
 
   report(id: string | undefined, problem: Error | undefined, isOffline: (hostname: string) => boolean): Report {
     const all = [...this.standings.values()].sort((a, b) => byName(a.hostname, b.hostname));
     const hosts = all.flatMap((standing) => (isSettled(standing) && standing.response) || []);
-    const missing = all.flatMap(({ hostname, missing: reason, response }) =>
-      reason === undefined ? [] : { hostname, reason, offline: !response && isOffline(hostname) },
+    const missing = all.flatMap(({ hostname, missing: reason, response, refused }) =>
+      reason === undefined ? [] : { hostname, reason, offline: !response && !refused && isOffline(hostname) },
     );
     const running = all.filter((standing) => this.pending.has(standing)).map(({ hostname }) => hostname);
     return reportOf(hosts, { id, missing, running, problem });

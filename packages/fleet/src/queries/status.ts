@@ -1,8 +1,8 @@
 import { type HostState, type Response, Revision, type Tier } from "@homelab-deploy/protocol";
 import * as v from "valibot";
-import { queryOrder } from "./orders.ts";
-import type { Report } from "./report.ts";
-import type { Target } from "./target.ts";
+import { queryOrder } from "../exchange/orders.ts";
+import type { Report } from "../exchange/report.ts";
+import type { Target } from "../routing/target.ts";
 
 export type HostStatus = Omit<Response, "state"> &
   Partial<HostState> & {

@@ -1,5 +1,5 @@
 import { hasLabels, type Labels, quote, type Tier, UsageProblem } from "@homelab-deploy/protocol";
-import type { HostFacts } from "./known-hosts.ts";
+import type { HostFacts } from "../hosts/known-hosts.ts";
 
 /** Whom the user named. Subjects and patterns add up; tier, role and labels narrow. */
 export interface Selection {
@@ -16,6 +16,8 @@ export interface Selection {
   exclude?: string[];
   /** Only hosts that discovery finds will get the request, so it must find them all. */
   thorough?: boolean;
+  /** Nothing is sent but discovery, so what hosts say of prod stays unchecked. */
+  dryRun?: boolean;
 }
 
 export const NO_SELECTION: Selection = {
@@ -59,6 +61,10 @@ export function checkSelection(selection: Selection): void {
 /** A whole tier or role, which one message reaches. */
 export function isBroadcast({ subjects, patterns, labels, exclude = [] }: Selection): boolean {
   return subjects.length + patterns.length + exclude.length + Object.keys(labels).length === 0;
+}
+
+export function isByName({ subjects, patterns }: Selection): boolean {
+  return subjects.length === 0 && patterns.length > 0 && !patterns.some(isGlob);
 }
 
 /** Whether the hosts must be known before anything is sent, because only discovery can name them. */

@@ -1,20 +1,20 @@
-import type { Bus, BusEvent, Delivery } from "@homelab-deploy/bus";
+import { type BusEvent, type Delivery, digestOf } from "@homelab-deploy/bus";
 import {
   type Announcement,
   BusProblem,
-  type FleetSettings,
   HEARTBEAT_MS,
   Problem,
   parseResponse,
   type Query,
 } from "@homelab-deploy/protocol";
+import type { Routing } from "../routing/routes.ts";
+import { Answers } from "./answers.ts";
 import { type Channel, inBatches, openChannels } from "./channels.ts";
-import type { Discovery } from "./discovery.ts";
+import { reasonToGiveUp, sendsHeartbeats } from "./deadlines.ts";
 import { deniedProblem, newInbox } from "./inbox.ts";
 import { buildTimeoutOf, type Order } from "./orders.ts";
-import { reasonToGiveUp, sendsHeartbeats } from "./patience.ts";
-import type { Observer, Report } from "./report.ts";
-import type { Plan } from "./routes.ts";
+import type { Report } from "./report.ts";
+import type { Surroundings } from "./surroundings.ts";
 import { Tally } from "./tally.ts";
 
 const TICK_MS = 50;
@@ -24,17 +24,11 @@ const ASK_EVERY_MS = 2000;
 /** A gap this long between ticks means that the client was suspended, and not that the hosts were silent. */
 const SUSPENDED_MS = 2000;
 
-export interface Surroundings {
-  bus: Bus;
-  settings: FleetSettings;
-  discovery: Discovery;
-  observer: Observer;
-}
-
 /** One request on its way: sent on each route, and followed until every host is final or missing. */
 export class Exchange {
   private readonly tally: Tally;
   private readonly channels: Channel[];
+  private readonly answers: Answers;
   private readonly cleanups: (() => void)[] = [];
   private readonly done = Promise.withResolvers<void>();
   /** Shared subjects on which a stranger may yet answer. */
@@ -47,12 +41,13 @@ export class Exchange {
 
   constructor(
     private readonly around: Surroundings,
-    private readonly plan: Plan,
+    private readonly routing: Routing,
     private readonly order: Order,
     private readonly only: string[] | undefined,
   ) {
     this.tally = new Tally(around.observer);
-    this.channels = openChannels(plan.routes, only, () => newInbox(around.bus, around.settings));
+    this.channels = openChannels(routing.routes, only, () => newInbox(around.bus, around.settings));
+    this.answers = new Answers(around, this.channels, routing.unreachable, this.tally);
     this.id = ("id" in order.request && order.request.id) || undefined;
   }
 
@@ -73,9 +68,12 @@ export class Exchange {
       clearInterval(timer);
       signal?.removeEventListener("abort", abort);
       discovery.onAnswer.delete(onAnswer);
+      this.answers.close();
       for (const cleanup of this.cleanups) cleanup();
     }
-    const isOffline = (hostname: string): boolean => !discovery.hosts.has(hostname);
+    this.problem ??= this.answers.problem;
+    const isOffline = (hostname: string): boolean =>
+      !discovery.claims.announcementOf(hostname) && !discovery.claims.refusalOf(hostname);
     if (!bus.connected && this.tally.report(this.id, undefined, isOffline).missing.length > 0) {
       this.problem ??= new BusProblem(
         "The connection to NATS was lost and did not come back.",
@@ -91,7 +89,7 @@ export class Exchange {
       this.channels.flatMap((channel) => [...channel.hostnames]),
       this.sentAt,
     );
-    for (const [hostname, reason] of this.plan.unreachable) {
+    for (const [hostname, reason] of this.routing.unreachable) {
       if (this.only && !this.only.includes(hostname)) continue;
       this.tally.expect([hostname], this.sentAt);
       this.tally.giveUp(hostname, reason);
@@ -104,6 +102,7 @@ export class Exchange {
         reply_to: channel.inbox,
         hosts: channel.filtered ? [...channel.hostnames] : undefined,
       };
+      this.answers.asked.add(digestOf(addressed));
       if (!bus.request(channel.subject, addressed)) {
         this.problem ??= new BusProblem("The connection to NATS was down when the request was due.", "Try again.");
         this.closeChannel(channel, "was not reached: the connection to NATS was down");
@@ -111,38 +110,27 @@ export class Exchange {
     }
   }
 
-  private onDelivery(channel: Channel, { subject, bytes, nobodyListens }: Delivery): void {
+  private onDelivery(channel: Channel, delivery: Delivery): void {
+    const { subject, bytes, nobodyListens } = delivery;
     const response = parseResponse(bytes);
     // A listener that is restarting is not there to be asked for its result, and will be again.
     if (nobodyListens && subject === channel.inbox)
       this.closeChannel(channel, `is not listening on ${channel.subject}`);
     // A base listener rejects the question for a result, which says nothing about its job.
     else if (response && (subject === channel.inbox || response.error !== "invalid_action")) {
-      if (this.mayAnswer(channel, response.hostname)) {
-        channel.hostnames.add(response.hostname);
-        this.unheard.delete(channel);
-        this.tally.hear(response, performance.now());
-      }
+      this.unheard.delete(channel);
+      this.answers.take(channel, response, delivery);
     }
     this.endIfDone();
   }
 
-  private mayAnswer(channel: Channel, hostname: string): boolean {
-    if (channel.hostnames.has(hostname)) return true;
-    return channel.shared && !this.channels.some((other) => other.hostnames.has(hostname));
-  }
-
   private onAnnouncement({ hostname, deploy_subjects }: Announcement): void {
     for (const channel of this.channels) {
-      if (!deploy_subjects.includes(channel.subject) || !this.mayAnswer(channel, hostname)) continue;
-      channel.hostnames.add(hostname);
-      this.tally.expect([hostname], performance.now());
-    }
-    if (
-      this.around.discovery.contested.has(hostname) &&
-      this.channels.some((channel) => channel.hostnames.has(hostname))
-    ) {
-      this.problem ??= contestedProblem(hostname);
+      const listens = channel.shared && deploy_subjects.includes(channel.subject);
+      // A claim that no roll call has checked puts nobody on a subject of prod.
+      const counts = channel.tier !== "prod" || this.around.discovery.claims.isVouchedFor(hostname);
+      if (listens && counts && this.answers.admit(channel, hostname)) this.tally.expect([hostname], performance.now());
+      if (channel.hostnames.has(hostname)) this.answers.checkName(channel, hostname);
     }
   }
 
@@ -185,7 +173,7 @@ export class Exchange {
       extraMs: buildTimeoutOf(this.order.request),
     };
     for (const standing of this.tally.pending) {
-      const reason = reasonToGiveUp(standing, discovery.hosts.get(standing.hostname), clock);
+      const reason = reasonToGiveUp(standing, discovery.claims.announcementOf(standing.hostname), clock);
       if (reason) this.tally.giveUp(standing.hostname, reason);
     }
     if (now - this.sentAt >= clock.firstAnswerMs)
@@ -199,7 +187,8 @@ export class Exchange {
     const now = performance.now();
     const silent = [...this.tally.pending].filter(
       (standing) =>
-        now - standing.heardAt >= silentForMs && sendsHeartbeats(standing, discovery.hosts.get(standing.hostname)),
+        now - standing.heardAt >= silentForMs &&
+        sendsHeartbeats(standing, discovery.claims.announcementOf(standing.hostname)),
     );
     if (this.id === undefined || silent.length === 0) return;
     this.askedAt = now;
@@ -212,6 +201,7 @@ export class Exchange {
       }
       for (const batch of inBatches(hosts)) {
         const question: Query = { action: "result", job: this.id, reply_to: channel.resultInbox ?? "", hosts: batch };
+        this.answers.askedAgain.add(digestOf(question));
         bus.request(channel.subject, question);
       }
     }
@@ -220,11 +210,4 @@ export class Exchange {
   private endIfDone(): void {
     if (this.tally.pending.size === 0 && this.unheard.size === 0) this.done.resolve();
   }
-}
-
-export function contestedProblem(hostname: string): Problem {
-  return new Problem(
-    `Two hosts claim the name ${hostname}, so no answer under that name can be trusted.`,
-    "Find the listener with the wrong --hostname. If there is none, a host is lying.",
-  );
 }

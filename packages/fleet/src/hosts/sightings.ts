@@ -49,11 +49,14 @@ export class Sightings {
     const all = this.read();
     const before = JSON.stringify(all);
     const known = new Map(all.filter((seen) => inScope(seen, scope)).map((seen) => [seen.hostname, seen]));
+    // Each tier has its own room, so that names which a test host invents do not crowd out prod.
+    const counts = { test: 0, prod: 0 };
+    for (const { tier } of all) counts[tier]++;
     for (const { hostname, tier, role, labels = {}, deploy_subjects: subjects } of announcements) {
       const seen = known.get(hostname);
       if (seen?.tier === tier)
         Object.assign(seen, { role, labels, subjects, servers: [...new Set([...seen.servers, ...scope.servers])] });
-      else if (!seen && v.is(Name, hostname) && all.length < MAX_HOSTS)
+      else if (!seen && v.is(Name, hostname) && counts[tier]++ < MAX_HOSTS)
         all.push({ ...scope, hostname, tier, role, labels, subjects });
     }
     if (JSON.stringify(all) !== before) this.write(all);

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { type JobSummary, type Response, succeeded } from "@homelab-deploy/protocol";
-import { queryOrder } from "./orders.ts";
-import { mergeReports, type Report, reportOf } from "./report.ts";
-import type { Target } from "./target.ts";
+import { queryOrder } from "../exchange/orders.ts";
+import { mergeReports, type Report, reportOf } from "../exchange/report.ts";
+import type { Target } from "../routing/target.ts";
 
 export interface LogOptions {
   /** The latest job where absent. */
@@ -35,7 +35,7 @@ async function readOn(first: Response, target: Target, options: LogOptions): Pro
     const [job] = page.jobs ?? [];
     const more = page.more && pages < MAX_PAGES_AT_ONCE;
     if (!job || (!more && !options.follow)) break;
-    if (!more && job.status !== "running") return reportOf([jobAsResponse(hostname, job)]);
+    if (!more && job.status !== "running") return reportOf([{ ...jobAsResponse(hostname, job), proven: page.proven }]);
 
     const order = queryOrder({ action: "log", job: job.id, offset: page.offset }, PAGE_WAIT_MS);
     let next: Report | undefined;

@@ -7,9 +7,10 @@ import {
   TIERS,
   type Tier,
 } from "@homelab-deploy/protocol";
-import type { Fleet, HostEntry } from "./fleet.ts";
-import { queryOrder } from "./orders.ts";
-import { NO_SELECTION } from "./selection.ts";
+import { queryOrder } from "../exchange/orders.ts";
+import type { Fleet } from "../fleet.ts";
+import type { HostEntry } from "../hosts/entries.ts";
+import { NO_SELECTION } from "../routing/selection.ts";
 
 /** A finding about a host, or without a hostname about the client. */
 export type PlacedFinding = Finding & { hostname: string | null };
@@ -41,6 +42,9 @@ export async function examineFleet(fleet: Fleet, ownVersion: string): Promise<Pl
       message: "No host answers.\nCheck that the listeners run, and use this server and discovery subject.",
     });
   }
+  const ignored = [...fleet.warnings.byHost].map(
+    ([hostname, message]): PlacedFinding => ({ hostname, topic: "name", level: "error", message }),
+  );
   return [
     ...own.map((finding) => ({ hostname: null, ...finding })),
     ...hosts.flatMap((host) =>
@@ -49,6 +53,7 @@ export async function examineFleet(fleet: Fleet, ownVersion: string): Promise<Pl
         ...finding,
       })),
     ),
+    ...ignored,
   ];
 }
 
@@ -68,8 +73,9 @@ function describeTiers(tiers: Tier[]): Finding {
 }
 
 function examineHost(host: HostEntry, tiers: Tier[], response: Response | undefined, ownVersion: string): Finding[] {
-  const { announcement, conflict, unreachable, clockAheadMs, hostname } = host;
+  const { announcement, conflict, unreachable, clockAheadMs, hostname, refusal, unproven } = host;
   const error = (topic: string, message: string): Finding => ({ topic, level: "error", message });
+  if (refusal) return [error("key", `It ${refusal}`)];
   if (!announcement) {
     const remedy = `Read journalctl -u homelab-deploy-listener there. If it is gone for good, remove it from the inventory and run hd-deploy forget ${hostname}.`;
     return [error("listener", `It does not answer.\n${remedy}`)];
@@ -86,6 +92,12 @@ function examineHost(host: HostEntry, tiers: Tier[], response: Response | undefi
           level: "warning",
           message: `The listener is ${version}, and this client ${ownVersion}.\nThey work together; update the older one for all features.`,
         },
+    // A fleet without keys works as it always has, so only a key that goes unused is worth a warning.
+    {
+      topic: "identity",
+      level: unproven && host.hasKey ? "warning" : "ok",
+      message: unproven ? `It ${unproven}` : "proven by its key in the inventory",
+    },
     ...(clockAheadMs === undefined ? [] : [describeClock(clockAheadMs)]),
   ];
   if (!tiers.includes(host.tier))

@@ -1,6 +1,6 @@
 import { formatDuration, type Response, shortCommit, succeeded } from "@homelab-deploy/protocol";
-import { byName } from "./by-name.ts";
-import type { Wave } from "./rollout/waves.ts";
+import { byName } from "../hosts/by-name.ts";
+import type { Wave } from "../rollout/waves.ts";
 
 export type FleetEvent =
   | { type: "expected"; hostnames: string[] }
@@ -37,10 +37,21 @@ export interface Report {
   running: string[];
   /** What went wrong beyond any one host. */
   problem: Error | undefined;
+  /** Answers that were ignored, because they were not the word of the host that they named. */
+  warnings?: string[];
 }
 
 /** The form that programs get, from the command line and from MCP alike. */
-export function reportAsJson({ ok, id, hosts, missing, skipped, running, problem }: Report): Record<string, unknown> {
+export function reportAsJson({
+  ok,
+  id,
+  hosts,
+  missing,
+  skipped,
+  running,
+  problem,
+  warnings,
+}: Report): Record<string, unknown> {
   return {
     ok,
     hosts,
@@ -49,6 +60,7 @@ export function reportAsJson({ ok, id, hosts, missing, skipped, running, problem
     skipped: skipped.length > 0 ? skipped : undefined,
     running: running.length > 0 ? running : undefined,
     error: problem?.message,
+    warnings: warnings?.length ? warnings : undefined,
   };
 }
 
@@ -64,6 +76,7 @@ export function mergeReports(reports: Report[]): Report {
     skipped: reports.flatMap(({ skipped }) => skipped).sort(byName),
     running: reports.flatMap(({ running }) => running).sort(byName),
     problem: reports.find(({ problem }) => problem)?.problem,
+    warnings: [...new Set(reports.flatMap(({ warnings = [] }) => warnings))],
   };
 }
 

@@ -37,12 +37,12 @@ export const deployFlags = {
   ...rolloutFlags,
 };
 
-export interface Wish {
+export interface ChosenDeploy {
   deploy: Omit<Deploy, "id">;
   reach: Pick<Selection, "exclude" | "thorough">;
 }
 
-export function readWish(values: Values<typeof deployFlags>, context: Context): Wish {
+export function readDeployOptions(values: Values<typeof deployFlags>, context: Context): ChosenDeploy {
   const aliases = readAliases(context.config, context.env);
   const rollout = chooseRollout(
     context,

@@ -1,4 +1,4 @@
-import type { Route } from "./routes.ts";
+import type { Route } from "../routing/routes.ts";
 
 /** Keeps a list of hosts within the size of a request. */
 export const MAX_NAMES_PER_REQUEST = 100;
@@ -14,9 +14,10 @@ export interface Channel extends Route {
 export function openChannels(routes: Route[], only: string[] | undefined, newInbox: () => string): Channel[] {
   if (!only) return routes.map((route) => ({ ...route, inbox: newInbox(), filtered: false }));
   const waiting = new Set(only);
-  return routes.flatMap(({ subject, hostnames }) =>
+  return routes.flatMap(({ subject, tier, hostnames }) =>
     inBatches([...waiting].filter((name) => hostnames.has(name) && waiting.delete(name))).map((names) => ({
       subject,
+      tier,
       hostnames: new Set(names),
       shared: false,
       inbox: newInbox(),

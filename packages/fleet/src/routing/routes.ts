@@ -1,24 +1,23 @@
 import {
-  type Address,
   didYouMean,
   type Inventory,
-  Name,
   Problem,
   quote,
   type Reach,
-  reachOf,
-  subjectsOf,
   TIERS,
   type Tier,
   UsageProblem,
 } from "@homelab-deploy/protocol";
-import * as v from "valibot";
-import type { HostFacts } from "./known-hosts.ts";
+import type { HostFacts } from "../hosts/known-hosts.ts";
 import { isBroadcast, isChosen, isExcluded, isGlob, matches, type Selection } from "./selection.ts";
+import { candidates, describeForeignSubjects, subjectFor, tierOfSubject } from "./subjects.ts";
+import { checkTiers, tierChangeProblem } from "./tiers.ts";
 
 /** One subject to publish on, and who should answer there. */
 export interface Route {
   subject: string;
+  /** Whoever answers there is in this tier, whatever it says. */
+  tier: Tier | undefined;
   hostnames: Set<string>;
   /** Hosts that the client has never heard of may listen too. */
   shared: boolean;
@@ -26,7 +25,7 @@ export interface Route {
   optional?: boolean;
 }
 
-export interface Plan {
+export interface Routing {
   routes: Route[];
   /** Chosen hosts that no trusted subject reaches, each with the reason. */
   unreachable: Map<string, string>;
@@ -36,23 +35,32 @@ export interface Knowledge {
   /** Who has just answered discovery. */
   present: Map<string, HostFacts>;
   known: Map<string, HostFacts>;
+  /** Hosts that have answered and are not believed, each with the reason. */
+  refused: Map<string, { facts: HostFacts; reason: string }>;
   inventory: Inventory;
   templates: string[];
 }
 
 /** Decides where to publish. Every subject is the user's own or comes from the client's templates, never from a host. */
-export function planRoutes(selection: Selection, knowledge: Knowledge): Plan {
-  const { present, known, templates } = knowledge;
+export function planRoutes(selection: Selection, knowledge: Knowledge): Routing {
+  const { present, known, refused, templates } = knowledge;
   // A known host that now claims another tier is still expected where it was known.
   const hosts = [
     ...present.values(),
     ...[...known.values()].filter((host) => present.get(host.hostname)?.tier !== host.tier),
+    ...[...refused.values()].flatMap(({ facts }) => (known.has(facts.hostname) ? [] : facts)),
   ];
   const routes = new Map<string, Route>();
-  const add = (subject: string, shared: boolean, hostname?: string): void => {
-    const route = routes.get(subject) ?? { subject, hostnames: new Set(), shared };
+  const add = (subject: string, shared: boolean, hostname?: string): Route => {
+    const route = routes.get(subject) ?? {
+      subject,
+      tier: tierOfSubject(subject, templates),
+      hostnames: new Set(),
+      shared,
+    };
     if (hostname !== undefined) route.hostnames.add(hostname);
     routes.set(subject, route);
+    return route;
   };
 
   for (const subject of selection.subjects) {
@@ -86,8 +94,7 @@ export function planRoutes(selection: Selection, knowledge: Knowledge): Plan {
     for (const subject of TIERS.flatMap((each) =>
       candidates({ hostname: "", tier: each, role }, reach, templates).slice(0, 1),
     )) {
-      if (!routes.has(subject) && chosen.length > 0)
-        routes.set(subject, { subject, hostnames: new Set(), shared: true, optional: true });
+      if (!routes.has(subject) && chosen.length > 0) add(subject, true).optional = true;
     }
   } else {
     if (!tier) checkTiers(selection.reading ? chosen.filter((host) => known.has(host.hostname)) : chosen, known);
@@ -98,12 +105,42 @@ export function planRoutes(selection: Selection, knowledge: Knowledge): Plan {
     }
   }
   leaveOutExcluded(selection, routes, unreachable, hosts);
+  keepTiersApart([...routes.values()], known);
+  leaveOutRefused(routes, unreachable, refused);
   if (routes.size + unreachable.size === 0) {
     if (hosts.length === 0)
       throw new Problem("No host answers, and none is known.", "Check that the listeners run: hd-deploy doctor helps.");
     throw new Problem("No host matches the selection.", "hd-deploy hosts lists the hosts and their labels.");
   }
   return { routes: [...routes.values()], unreachable };
+}
+
+/** A prod host is heard only on the subjects of prod, where no test host can answer for it. */
+function keepTiersApart(routes: Route[], known: Map<string, HostFacts>): void {
+  const inProd = new Set(routes.flatMap(({ tier, hostnames }) => (tier === "prod" ? [...hostnames] : [])));
+  for (const { tier, hostnames } of routes.filter((route) => route.tier !== "prod")) {
+    for (const hostname of hostnames) {
+      const earlier = known.get(hostname);
+      if (inProd.has(hostname)) hostnames.delete(hostname);
+      else if (tier === "test" && earlier?.tier === "prod") throw tierChangeProblem(tier, earlier);
+    }
+  }
+}
+
+/** Nothing that such a host answered would count, so it is asked only where it shares a subject with others. */
+function leaveOutRefused(
+  routes: Map<string, Route>,
+  unreachable: Map<string, string>,
+  refused: Knowledge["refused"],
+): void {
+  for (const { subject, hostnames } of routes.values()) {
+    const left = [...hostnames].flatMap((hostname) => refused.get(hostname) ?? []);
+    for (const { facts, reason } of left) {
+      unreachable.set(facts.hostname, reason);
+      hostnames.delete(facts.hostname);
+    }
+    if (left.length > 0 && hostnames.size === 0) routes.delete(subject);
+  }
 }
 
 function leaveOutExcluded(
@@ -127,61 +164,6 @@ function leaveOutExcluded(
     for (const hostname of hostnames) if (isExcluded(selection, hostname)) hostnames.delete(hostname);
     if (hostnames.size === 0) routes.delete(subject);
   }
-}
-
-/** Why no subject of this client's reaches the host alone, if none does. */
-export function whyUnreachable(host: HostFacts, templates: string[]): string | undefined {
-  return subjectFor(host, "host", templates) === undefined ? describeForeignSubjects(host) : undefined;
-}
-
-/** A subject that reaches a whole tier. */
-export function tierSubject(tier: Tier, templates: string[]): string | undefined {
-  return candidates({ hostname: "", tier, role: null }, "tier", templates)[0];
-}
-
-function describeForeignSubjects({ tier }: HostFacts): string {
-  return (
-    `was not reached: it does not listen where this client's templates put it in tier ${tier}.\n` +
-    "If hd-deploy hosts shows the right subjects for it, pass its --deploy-subject templates to this client too."
-  );
-}
-
-function subjectFor(host: HostFacts, reach: Reach, templates: string[]): string | undefined {
-  if (!v.is(Name, host.hostname)) return undefined;
-  const address = { ...host, role: v.is(Name, host.role) ? host.role : null };
-  return candidates(address, reach, templates).find((subject) => host.subjects.includes(subject));
-}
-
-function candidates(address: Address, reach: Reach, templates: string[]): string[] {
-  // A template that fixes another tier, or names none, could reach past the tier that was meant.
-  const inTier = (template: string): boolean =>
-    template.includes("<tier>") || template.split(".").includes(address.tier);
-  return subjectsOf(
-    templates.filter((template) => reachOf(template) === reach && inTier(template)),
-    address,
-  );
-}
-
-/** With no tier named, a host's word for its own tier is not enough. */
-function checkTiers(chosen: HostFacts[], known: Map<string, HostFacts>): void {
-  for (const { hostname, tier } of chosen) {
-    const earlier = known.get(hostname);
-    if (!earlier) {
-      throw new UsageProblem(
-        `${hostname} says that it is in tier ${tier}, but it is not in the inventory and has not been seen before.`,
-        `Pass --tier ${tier}, or run hd-deploy hosts once to review and remember the fleet.`,
-      );
-    }
-    if (earlier.tier !== tier) throw new Problem(...describeTierChange(hostname, tier, earlier));
-  }
-}
-
-export function describeTierChange(hostname: string, tier: Tier, earlier: HostFacts): [string, string] {
-  const listed = earlier.source === "inventory";
-  return [
-    `${hostname} says that it is in tier ${tier}, but ${listed ? "the inventory has it" : "it was seen before"} in ${earlier.tier}.`,
-    `Another host may be using its name. If it has moved, ${listed ? "correct the inventory" : `run hd-deploy forget ${hostname}`}.`,
-  ];
 }
 
 /** A name that matches no host can still be tried where its tier is named. */

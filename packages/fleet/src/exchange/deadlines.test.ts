@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { reasonToGiveUp } from "./patience.ts";
+import { reasonToGiveUp } from "./deadlines.ts";
 
 const MINUTE = 60_000;
 const at = (now) => ({ now, sentAt: 0, firstAnswerMs: 500, silenceMs: 30_000 });

@@ -1,0 +1,135 @@
+import type { Delivery } from "@homelab-deploy/bus";
+import { isFinal, MAX_HOSTS, type Response } from "@homelab-deploy/protocol";
+import { contestedProblem } from "../hosts/claims.ts";
+import { factsOf } from "../hosts/known-hosts.ts";
+import { checkProof, describeUnproven, keyOf, type Proof } from "../hosts/proof.ts";
+import { callHost } from "../hosts/roll-call.ts";
+import { subjectFor } from "../routing/subjects.ts";
+import { tierChangeProblem } from "../routing/tiers.ts";
+import type { Channel } from "./channels.ts";
+import type { Surroundings } from "./surroundings.ts";
+import type { Tally } from "./tally.ts";
+
+/** How long a listener that is restarting is left alone between two calls. */
+const CALL_AGAIN_MS = 500;
+
+/** Decides whose word each response to one request is, and hands those that count to the tally. */
+export class Answers {
+  /** The digests of the request, as each channel has sent it. */
+  readonly asked = new Set<string>();
+  /** The same for the questions after its result, which can be refused but cannot succeed by themselves. */
+  readonly askedAgain = new Set<string>();
+  problem: Error | undefined;
+  private readonly heard = new Set<string>();
+  /** Names under which the same thing was said twice. */
+  private readonly doubled = new Set<string>();
+  /** Final responses that a proven host has not signed, while it is asked whether it still signs. */
+  private readonly doubted = new Map<string, [Response, Proof]>();
+  private closed = false;
+
+  constructor(
+    private readonly around: Surroundings,
+    private readonly channels: Channel[],
+    private readonly unreachable: Map<string, string>,
+    private readonly tally: Tally,
+  ) {}
+
+  take(channel: Channel, response: Response, delivery: Delivery): void {
+    const { settings, discovery } = this.around;
+    const { hostname, status } = response;
+    if (!this.admit(channel, hostname)) return;
+    if (channel.tier === "prod") discovery.claims.confirm(hostname);
+    if (delivery.subject === channel.inbox && status !== "progress") {
+      const said = `${channel.inbox} ${hostname} ${isFinal(response) || status}`;
+      if (this.heard.has(said)) this.doubled.add(hostname);
+      this.heard.add(said);
+    }
+    this.checkName(channel, hostname);
+
+    if (settings.requireProof && !keyOf(hostname, settings))
+      this.refuse(hostname, describeUnproven(hostname, settings));
+    else if (isFinal(response)) this.takeFinal(channel, response, delivery);
+    else this.tally.hear(response, performance.now());
+  }
+
+  /** Puts a name on the channel if it may speak there. */
+  admit(channel: Channel, hostname: string): boolean {
+    if (channel.hostnames.has(hostname)) return true;
+    if (!channel.shared || channel.hostnames.size >= MAX_HOSTS || this.unreachable.has(hostname)) return false;
+    const known = this.around.known.get(hostname);
+    const other = this.channels.find((each) => each.hostnames.has(hostname));
+    // A test host may have been quicker with the name of a prod host that nobody had seen.
+    if (other && (channel.tier !== "prod" || other.tier === "prod" || known)) return false;
+    if (channel.tier === "test" && known?.tier === "prod") {
+      this.problem ??= tierChangeProblem("test", known);
+      return false;
+    }
+    if (other?.hostnames.delete(hostname)) this.tally.forget(hostname);
+    channel.hostnames.add(hostname);
+    return true;
+  }
+
+  /** A test host can contest a prod host's name at any time, but only a real twin also answers twice on its subject. */
+  checkName(channel: Channel, hostname: string): void {
+    if (this.around.discovery.claims.isContested(hostname) && (channel.tier !== "prod" || this.doubled.has(hostname)))
+      this.problem ??= contestedProblem(hostname);
+  }
+
+  close(): void {
+    this.closed = true;
+  }
+
+  private takeFinal(channel: Channel, response: Response, delivery: Delivery): void {
+    const { settings, discovery, noLongerProven } = this.around;
+    const { hostname, status } = response;
+    const asked = status === "rejected" && this.askedAgain.size > 0 ? this.asked.union(this.askedAgain) : this.asked;
+    const proof = checkProof(hostname, delivery, asked, settings);
+    if (
+      proof.proven ||
+      proof.misdirected ||
+      !discovery.claims.claimOf(hostname)?.proven ||
+      noLongerProven.has(hostname)
+    ) {
+      this.settle(response, proof);
+      return;
+    }
+    const asking = this.doubted.has(hostname);
+    this.doubted.set(hostname, [response, proof]);
+    if (!asking) void this.askWhetherItSigns(channel, hostname);
+  }
+
+  private settle(response: Response, { proven, refusal }: Proof): void {
+    const ignored = this.doubted.get(response.hostname);
+    this.doubted.delete(response.hostname);
+    if (ignored) this.warnOf(...ignored);
+    if (refusal) this.refuse(response.hostname, refusal);
+    else this.tally.hear({ ...response, proven }, performance.now());
+  }
+
+  private refuse(hostname: string, reason: string): void {
+    this.tally.expect([hostname], performance.now());
+    if (!this.tally.giveUp(hostname, reason, true)) this.around.warnings.add(hostname, reason);
+  }
+
+  private warnOf({ hostname }: Response, { refusal }: Proof): void {
+    this.around.warnings.add(hostname, refusal ?? "was answered for by an unsigned host, which was ignored.");
+  }
+
+  /** It is a forgery, or the job has brought an older listener or another key. On its own subject, the host can tell. */
+  private async askWhetherItSigns(channel: Channel, hostname: string): Promise<void> {
+    const { bus, settings, discovery, noLongerProven } = this.around;
+    const host = discovery.claims.announcementOf(hostname);
+    const subject =
+      (host && subjectFor({ ...factsOf(host), tier: channel.tier ?? host.tier }, "host", settings.templates)) ??
+      channel.subject;
+    for (; !this.closed && this.doubted.has(hostname); await Bun.sleep(CALL_AGAIN_MS)) {
+      const presence = await callHost(bus, settings, hostname, subject);
+      const doubted = this.doubted.get(hostname);
+      if (presence === "absent" || !doubted || this.closed) continue;
+      this.doubted.delete(hostname);
+      if (presence === "denied" || presence.proven) return this.warnOf(...doubted);
+      noLongerProven.add(hostname);
+      return this.settle(doubted[0], presence.refusal ? presence : doubted[1]);
+    }
+  }
+}

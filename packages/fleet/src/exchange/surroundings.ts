@@ -1,0 +1,19 @@
+import type { Bus } from "@homelab-deploy/bus";
+import type { FleetSettings } from "@homelab-deploy/protocol";
+import type { Discovery } from "../hosts/discovery.ts";
+import type { HostFacts } from "../hosts/known-hosts.ts";
+import type { Warnings } from "../hosts/warnings.ts";
+import type { Observer } from "./report.ts";
+
+/** What all requests to one selection of hosts share. */
+export interface Surroundings {
+  bus: Bus;
+  settings: FleetSettings;
+  /** What the client knew before it asked. */
+  known: Map<string, HostFacts>;
+  discovery: Discovery;
+  /** Hosts that were proven in discovery and have since stopped signing with that key, as after a rollback. */
+  noLongerProven: Set<string>;
+  warnings: Warnings;
+  observer: Observer;
+}

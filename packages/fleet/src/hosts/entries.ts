@@ -1,0 +1,70 @@
+import type { Announcement } from "@homelab-deploy/protocol";
+import type { Surroundings } from "../exchange/surroundings.ts";
+import { NO_SELECTION } from "../routing/selection.ts";
+import { whyUnreachable } from "../routing/subjects.ts";
+import { tierChangeProblem } from "../routing/tiers.ts";
+import { byName } from "./by-name.ts";
+import { contestedProblem } from "./claims.ts";
+import { confirmProd } from "./confirm.ts";
+import { factsOf, type HostFacts } from "./known-hosts.ts";
+import { describeUnproven, keyOf } from "./proof.ts";
+
+/** A host that has answered discovery, or should have. */
+export interface HostEntry extends HostFacts {
+  announcement: Announcement | undefined;
+  hasKey: boolean;
+  /** Why nothing proves that it is who it says, worded to follow its name. */
+  unproven: string | undefined;
+  /** Why its answer does not count, worded likewise. */
+  refusal: string | undefined;
+  /** Why this host's word cannot be trusted. */
+  conflict: string | undefined;
+  /** Why this client cannot address it. */
+  unreachable: string | undefined;
+  clockAheadMs: number | undefined;
+}
+
+export async function listHosts(around: Surroundings, signal: AbortSignal | undefined): Promise<HostEntry[]> {
+  const { discovery, known, settings, warnings } = around;
+  const { claims } = discovery;
+  await discovery.settle([...known.keys()], true, signal);
+  // A conflict is listed as one, whoever answers.
+  const exclude = claims.names.filter((hostname) => conflictOf(hostname, around));
+  if (!settings.testOnly) await confirmProd({ ...NO_SELECTION, exclude }, around);
+
+  return [...new Set([...claims.names, ...known.keys()])].sort(byName).flatMap((hostname) => {
+    const [announcement, refusal] = [claims.announcementOf(hostname), claims.refusalOf(hostname)];
+    const claim = announcement || refusal ? claims.claimOf(hostname) : undefined;
+    const facts = (announcement ? undefined : known.get(hostname)) ?? (claim && factsOf(claim.announcement));
+    if (!facts) return [];
+    warnings.add(hostname, claims.ignoredOf(hostname));
+    return {
+      ...facts,
+      announcement,
+      hasKey: keyOf(hostname, settings) !== undefined,
+      unproven: claim?.proven ? undefined : describeUnproven(hostname, settings),
+      refusal,
+      conflict: conflictOf(hostname, around),
+      unreachable: whyUnreachable(facts, settings.templates),
+      clockAheadMs: claim?.clockAheadMs,
+    };
+  });
+}
+
+/** The announcements that are worth remembering: none that a test host could have made up about prod, or about a host with a key. */
+export function memorableHosts(around: Surroundings): Announcement[] {
+  const { discovery, settings } = around;
+  return discovery.hosts.filter(
+    ({ hostname, tier }) =>
+      !conflictOf(hostname, around) &&
+      (discovery.claims.isVouchedFor(hostname) || (tier === "test" && !keyOf(hostname, settings))),
+  );
+}
+
+function conflictOf(hostname: string, { discovery: { claims }, known }: Surroundings): string | undefined {
+  const [claimed, earlier] = [claims.announcementOf(hostname), known.get(hostname)];
+  if (claimed && claims.isContested(hostname)) return contestedProblem(hostname).message;
+  return claimed && earlier && earlier.tier !== claimed.tier
+    ? tierChangeProblem(claimed.tier, earlier).message
+    : undefined;
+}

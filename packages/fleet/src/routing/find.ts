@@ -1,0 +1,67 @@
+import { Problem } from "@homelab-deploy/protocol";
+import type { Surroundings } from "../exchange/surroundings.ts";
+import { contestedProblem } from "../hosts/claims.ts";
+import { confirmProd } from "../hosts/confirm.ts";
+import { factsOf } from "../hosts/known-hosts.ts";
+import { type Knowledge, planRoutes, type Routing } from "./routes.ts";
+import { isByName, isChosen, isExcluded, isGlob, isOpenEnded, isReached, type Selection } from "./selection.ts";
+import { tierChangeProblem } from "./tiers.ts";
+
+/** Waits for the selected hosts, checks what they say, and decides where to publish. */
+export async function findRouting(
+  selection: Selection,
+  around: Surroundings,
+  signal: AbortSignal | undefined,
+): Promise<Routing> {
+  const { discovery, known, settings } = around;
+  const { claims } = discovery;
+  const reached = [...known.values()].filter(
+    (host) => isReached(selection, host) && !isExcluded(selection, host.hostname),
+  );
+  const expected = [...reached.map((host) => host.hostname), ...selection.patterns.filter((name) => !isGlob(name))];
+  await discovery.settle(expected, reached.length === 0 || isOpenEnded(selection), signal);
+  // A flood can hide only a host that the selection does not name.
+  if (claims.overflowed && !isByName(selection))
+    throw new Problem(
+      "Discovery is flooded with answers, so nothing was started.",
+      "A host is inventing them: hd-deploy hosts may show which.",
+    );
+
+  // A host that has moved out of prod would only seem to be missing there.
+  for (const host of selection.tier ? [] : discovery.hosts.map(factsOf)) {
+    const earlier = known.get(host.hostname);
+    if (
+      earlier?.tier === "prod" &&
+      host.tier === "test" &&
+      isChosen(selection, host) &&
+      !claims.isContested(host.hostname)
+    )
+      throw tierChangeProblem(host.tier, earlier);
+  }
+  if (!selection.dryRun) await confirmProd(selection, around);
+  // The wait may have ended on a claim that has now been set aside.
+  await discovery.settle(expected, false, signal);
+
+  // Either of two claims may be the one that the selection reaches.
+  const named = new Set(expected);
+  const contested = claims.names.find(
+    (hostname) =>
+      claims.isContested(hostname) &&
+      (named.has(hostname) || claims.rivalsOf(hostname).some((each) => isReached(selection, factsOf(each)))),
+  );
+  if (contested) throw contestedProblem(contested);
+
+  const refused: Knowledge["refused"] = new Map();
+  for (const hostname of claims.names) {
+    const [claim, reason] = [claims.claimOf(hostname), claims.refusalOf(hostname)];
+    if (claim && reason) refused.set(hostname, { facts: factsOf(claim.announcement), reason });
+  }
+  const present = new Map(discovery.hosts.map((host) => [host.hostname, factsOf(host)]));
+  return planRoutes(selection, {
+    present,
+    known,
+    refused,
+    inventory: settings.inventory,
+    templates: settings.templates,
+  });
+}
