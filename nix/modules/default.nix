@@ -1,3 +1,3 @@
 {
-  imports = [ ./listener.nix ./mcp.nix ./schedules.nix ./webhook.nix ];
+  imports = [ ./fleet.nix ./listener.nix ./mcp.nix ./schedules.nix ./webhook.nix ];
 }

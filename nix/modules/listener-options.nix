@@ -1,7 +1,7 @@
 { config, lib, homelabDeployPackages, ... }:
 let
   inherit (lib) literalExpression mkOption types;
-  inherit (import ./options.nix lib) connection duration list optional toggle withDefault;
+  inherit (import ./options.nix lib) connection duration list optional publicKey toggle trustedKeys withDefault;
   host = config.homelab.host or { };
   name = types.strMatching "[A-Za-z0-9_][A-Za-z0-9_.+-]*";
   fromHost = option: literalExpression "config.homelab.host.${option}, where that module is imported";
@@ -62,8 +62,7 @@ in
     keepGenerations = optional types.ints.positive "After a deploy, delete the generations but this many of the newest.";
     keepGenerationsFor = optional duration "Delete generations only at this age, such as \"30d\".";
 
-    trustedKeys = withDefault (types.attrsOf (types.strMatching "U[A-Z2-7]{55}")) { }
-      "Public keys by name. With any, only requests that one of them has signed are taken.";
+    inherit publicKey trustedKeys;
     allowRefs = list "Patterns of branches and tags. With any, only commits that they reach are run.";
     allowedSigners = optional types.path "An SSH allowed-signers file. With one, only commits that it vouches for are run.";
     rateLimit = optional types.ints.positive "Job starts per minute; 60 unless set.";

@@ -21,7 +21,7 @@ in
     assertions = map (staysOutOfStore prefix cfg) [ "nkeyFile" "tlsKey" "environmentFile" ] ++ [
       (check ((cfg.nkeyFile == null) != (cfg.nkeyCommand == null)) " needs exactly one of nkeyFile and nkeyCommand.")
       (check (lib.all isName (builtins.attrNames cfg.trustedKeys)) ".trustedKeys must have names of letters, digits, - and _.")
-      (check (cfg.flakeUrl != null || cfg.environmentFile != null) ".flakeUrl is not set.")
+      (check (cfg.flakeUrl != null || cfg.environmentFile != null) ".flakeUrl is not set. With fleet.nix, hd-deploy init --flake-url URL sets it.")
       (check (cfg.flakeUrl == null || !hasCredentials cfg.flakeUrl)
         ".flakeUrl would put credentials into the Nix store. Set HOMELAB_DEPLOY_FLAKE_URL in environmentFile instead.")
       (check (cfg.flakeUrl == null || builtins.match "(git|git\\+(https?|ssh|file)|github|gitlab|sourcehut):[^#]+" cfg.flakeUrl != null)
@@ -43,6 +43,7 @@ in
 
     systemd.services.homelab-deploy-listener = import ../units/listener.nix {
       inherit cfg;
+      usesSshHostKey = lib.elem cfg.nkeyFile (map (key: toString key.path) (config.services.openssh.hostKeys or [ ]));
       hostEnvironment = config.nix.envVars // config.networking.proxy.envVars;
       tools = cfg.extraPackages ++ [
         config.system.build.nixos-rebuild

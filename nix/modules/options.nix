@@ -10,13 +10,18 @@ in rec {
   # Seconds, or a string such as "5m".
   duration = types.either types.ints.positive (types.strMatching "[0-9][0-9. ]*((ms|[smhd])[0-9. ]*)*");
 
+  publicKey = optional (types.strMatching "U[A-Z2-7]{55}|ssh-ed25519 [^\n]+\n?")
+    "The public half of the host's key, as an NKey or an SSH key. lib.inventory gives it to the clients.";
+  trustedKeys = withDefault (types.attrsOf (types.strMatching "U[A-Z2-7]{55}")) { }
+    "Public keys by name. With any, only requests that one of them has signed are taken.";
+
   connection = {
     natsUrl = mkOption {
       type = types.str;
       example = "nats://nats.example.com:4222";
       description = "A NATS server, or a comma list.";
     };
-    nkeyFile = optional types.path "An NKey seed or a .creds file, as a string such as \"/run/secrets/nkey\".";
+    nkeyFile = optional types.path "An NKey seed, a .creds file or an SSH Ed25519 key, as a string such as \"/run/secrets/nkey\".";
     nkeyCommand = optional types.str "A shell command that prints the key, instead of nkeyFile. It runs in the unit's sandbox.";
     tlsCa = optional types.path "The CA that signed the server's certificate.";
     tlsCert = optional types.path "A client certificate, for mutual TLS.";

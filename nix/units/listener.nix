@@ -1,6 +1,6 @@
 # The value of systemd.services.homelab-deploy-listener.
 # `cfg` holds the listener's options, `tools` the packages for its PATH, and `hostEnvironment` the host's Nix and proxy variables.
-{ cfg, tools, hostEnvironment ? { } }:
+{ cfg, tools, hostEnvironment ? { }, usesSshHostKey ? false }:
 let
   common = import ./common.nix;
   after = [ "network-online.target" ] ++ cfg.after or [ ];
@@ -12,7 +12,8 @@ let
 in
 common.daemon // {
   description = "homelab-deploy listener";
-  inherit after;
+  # NixOS makes the host keys in sshd-keygen, and older releases as sshd starts. Neither unit is pulled in.
+  after = after ++ (if usesSshHostKey then [ "sshd-keygen.service" "sshd.service" ] else [ ]);
   # Not `requires`: the listener waits for a key by itself, and must not go down with the unit that fetches it.
   wants = after;
 

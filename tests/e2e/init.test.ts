@@ -69,9 +69,8 @@ test("a prefix reaches the permissions and the config, and stays on the next run
   const flags = { "discover-subject": "home.deploy.discover", "deploy-subject": "home.deploy.<tier>.<hostname>" };
   await using lab = await startFromInit({ prefix: ["--prefix", "home"], flags });
   expect((await lab.cli(["deploy", "ns1"], ONLY_CONFIG)).code).toBe(0);
-  expect((await lab.cli(["init", "--dir", "fleet", "--host", "nas:prod"])).stdout).toContain(
-    'discoverSubject = "home.deploy.discover";',
-  );
+  await lab.cli(["init", "--dir", "fleet", "--host", "nas:prod"]);
+  expect(readFileSync(lab.path("fleet/fleet.nix"), "utf8")).toContain('discoverSubject = "home.deploy.discover";');
   expect(readFileSync(lab.path("fleet/nats-users.conf"), "utf8")).toContain('"home.deploy.prod.nas"');
 });
 

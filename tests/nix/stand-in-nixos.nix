@@ -22,6 +22,7 @@ let
   given = default: mkOption { type = types.unspecified; inherit default; };
   nixos.options = {
     assertions = mkOption { type = types.listOf types.unspecified; default = [ ]; };
+    warnings = mkOption { type = types.listOf types.str; default = [ ]; };
     networking.hostName = given "nixos";
     networking.proxy.envVars = given { };
     nix.envVars = given { };

@@ -3,18 +3,31 @@ import {
   AnyText,
   defaultConfigFile,
   EXIT,
+  type Flag,
   optional,
   print,
   readInventory,
   refuseArguments,
   repeated,
 } from "@homelab-deploy/command-line";
-import { DEFAULT_DISCOVER_SUBJECT, type Inventory, Name, rootOf, Tier, UsageProblem } from "@homelab-deploy/protocol";
+import {
+  DEFAULT_DISCOVER_SUBJECT,
+  type Inventory,
+  Name,
+  Revision,
+  rootOf,
+  Tier,
+  UsageProblem,
+} from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import { type Command, defineCommand, jsonFlag, offlineFlags } from "../command.ts";
 import { printJson } from "../render/json.ts";
-import { setUpFleetDir } from "../setup/fleet-dir.ts";
+import { printWarnings } from "../render/messages.ts";
+import { readHostKeys } from "../setup/keys/host-key-flag.ts";
 import { nextSteps } from "../setup/next-steps.ts";
+import { type FleetPlan, planFleet } from "../setup/plan.ts";
+import { Domain, ServerPath, type ServerTls } from "../setup/record.ts";
+import { writeFleetDir } from "../setup/write.ts";
 
 const HostSpec = v.pipe(
   v.string(),
@@ -29,7 +42,7 @@ const Prefix = v.pipe(
 );
 
 export const init: Command = defineCommand({
-  about: "Writes a fleet's keys, its NATS permissions and the clients' configuration. Run it again to add hosts.",
+  about: "Writes a fleet's keys, and the configuration of NATS, hosts and clients. Run it again to add hosts.",
   synopsis: "--host NAME:TIER[:ROLE]... [OPTIONS]",
   // The usual config file may describe another fleet than the one in --dir.
   ignoresConfig: true,
@@ -37,14 +50,38 @@ export const init: Command = defineCommand({
     dir: optional(AnyText, { hint: "DIR", about: "Instead of ~/.config/homelab-deploy", path: true }),
     host: repeated(HostSpec, { hint: "NAME:TIER[:ROLE]", about: "A host to add or change" }),
     inventory: { ...offlineFlags.inventory, about: "A JSON file of hosts to add" },
+    "host-key": typedOnly(
+      repeated(AnyText, {
+        hint: "NAME=FILE|TEXT",
+        about: "Sets or changes a host's public key: its SSH key, or an NKey",
+        dashes: true,
+      }),
+    ),
+    "known-hosts": typedOnly(
+      optional(AnyText, { hint: "FILE", about: "Takes new hosts' SSH keys from here", path: true }),
+    ),
+    "flake-url": typedOnly(
+      optional(AnyText, { hint: "URL", about: "The hosts' flake, instead of this checkout's origin" }),
+    ),
+    branch: typedOnly(
+      optional(Revision, { hint: "BRANCH", about: "What to deploy, instead of origin's default branch" }),
+    ),
     prefix: optional(Prefix, { hint: "PREFIX", about: "Makes the subjects PREFIX.deploy.…" }),
     "nats-url": offlineFlags["nats-url"],
+    "tls-ca": offlineFlags["tls-ca"],
+    "tls-first": offlineFlags["tls-first"],
     "discover-subject": offlineFlags["discover-subject"],
+    "server-acme": typedOnly(
+      optional(Domain, { hint: "DOMAIN", about: "TLS in nats-server.nix, with an ACME certificate" }),
+    ),
+    "server-cert": typedOnly(optional(ServerPath, { hint: "PATH", about: "Or with this certificate on the server" })),
+    "server-key": typedOnly(optional(ServerPath, { hint: "PATH", about: "That certificate's key, on the server" })),
     ...jsonFlag,
   },
   examples: [
     "hd-deploy init --dir fleet --nats-url nats.example.com --host ns1:prod:dns --host web1:test",
-    "hd-deploy init --dir fleet --inventory <(nix eval --json .#inventory)",
+    "hd-deploy init --dir fleet --host nas:prod --host-key nas=<(ssh-keyscan nas)",
+    "hd-deploy init --dir fleet --known-hosts ~/.ssh/known_hosts --inventory <(nix eval --json .#inventory)",
   ],
   async run(values, context) {
     refuseArguments(context);
@@ -56,14 +93,59 @@ export const init: Command = defineCommand({
       hosts[name] = { ...hosts[name], tier, role };
     }
     const discoverSubject = values["discover-subject"];
-    const fleet = await setUpFleetDir({
+    const plan = await planFleet({
       dir: values.dir ?? dirname(defaultConfig),
       hosts,
-      natsUrl: values["nats-url"]?.join(),
-      root: values.prefix ?? (discoverSubject === DEFAULT_DISCOVER_SUBJECT ? undefined : rootOf(discoverSubject)),
+      hostKeys: readHostKeys(values["host-key"]),
+      knownHostsFile: values["known-hosts"],
+      connection: {
+        urls: values["nats-url"],
+        root: values.prefix ?? (discoverSubject === DEFAULT_DISCOVER_SUBJECT ? undefined : rootOf(discoverSubject)),
+        tlsCa: values["tls-ca"],
+        tlsFirst: values["tls-first"] || (context.given.has("tls-first") ? false : undefined),
+        serverTls: serverTls(values["server-acme"], values["server-cert"], values["server-key"]),
+      },
+      flake: { url: values["flake-url"], branch: values.branch },
+      env: context.env,
     });
-    if (values.json) printJson({ ok: true, dir: fleet.dir, public_keys: fleet.publicKeys, created: fleet.createdKeys });
-    else print(nextSteps(fleet, defaultConfig));
+    writeFleetDir(plan);
+    if (values.json) printJson(asJson(plan));
+    else print(nextSteps(plan, defaultConfig));
+    for (const message of plan.warnings) printWarnings({ type: "warning", message });
     return EXIT.ok;
   },
 });
+
+/** init keeps these for good, so a variable that was set for a listener or for one deploy must not reach them. */
+function typedOnly<T>(flag: Flag<T>): Flag<T> {
+  return { ...flag, typedOnly: true };
+}
+
+function serverTls(acme?: string, cert?: string, key?: string): ServerTls | undefined {
+  if (cert === undefined && key === undefined) return acme === undefined ? undefined : { acme };
+  if (acme !== undefined || cert === undefined || key === undefined)
+    throw new UsageProblem(
+      "The server's TLS flags do not fit together.",
+      "Pass either --server-acme, or both --server-cert and --server-key.",
+    );
+  if (key.startsWith("/nix/store/"))
+    throw new UsageProblem(
+      "--server-key is in the Nix store, where every user can read it.",
+      "Name a file that is put in place at run time, such as /run/secrets/nats.key.",
+    );
+  return { cert, key };
+}
+
+function asJson({ dir, keys, flake, warnings }: FleetPlan): object {
+  const entries = Object.entries(keys);
+  return {
+    ok: true,
+    dir,
+    public_keys: Object.fromEntries(entries.map(([name, { key }]) => [name, key])),
+    created: entries.filter(([, { newSeed }]) => newSeed !== undefined).map(([name]) => name),
+    changed: entries.filter(([, { replaces }]) => replaces !== undefined).map(([name]) => name),
+    flake_url: flake.url ?? null,
+    branch: flake.branch ?? null,
+    warnings,
+  };
+}

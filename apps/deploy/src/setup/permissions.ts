@@ -23,33 +23,3 @@ export function listener(host: Address, nkey: string, root: string): NatsUser {
   const subscribe = [...subjectsOf(templatesUnder(root), host), `${root}.discover`];
   return { name: `host ${host.hostname}`, nkey, publish: [`${root}.responses.>`], subscribe };
 }
-
-const NOTICE = "# Written by hd-deploy init from hosts.json and keys/. Run it again instead of editing this file.";
-
-export function asNatsConfig(users: NatsUser[]): string {
-  const list = (subjects: string[]): string => `[${subjects.map((subject) => `"${subject}"`).join(", ")}]`;
-  const entries = users.map(
-    ({ name, nkey, publish, subscribe }) => `    # ${name}
-    {
-      nkey: "${nkey}"
-      permissions: {
-        publish: { allow: ${list(publish)} }
-        subscribe: { allow: ${list(subscribe)} }
-      }
-    }`,
-  );
-  return `${NOTICE}\nauthorization {\n  users: [\n${entries.join("\n")}\n  ]\n}\n`;
-}
-
-export function asNixSettings(users: NatsUser[]): string {
-  const list = (subjects: string[]): string => `[ ${subjects.map((subject) => `"${subject}"`).join(" ")} ]`;
-  const entries = users.map(
-    ({ name, nkey, publish, subscribe }) => `    # ${name}
-    {
-      nkey = "${nkey}";
-      permissions.publish.allow = ${list(publish)};
-      permissions.subscribe.allow = ${list(subscribe)};
-    }`,
-  );
-  return `${NOTICE}\n# services.nats.settings = import ./nats-users.nix;\n{\n  authorization.users = [\n${entries.join("\n")}\n  ];\n}\n`;
-}
