@@ -1,8 +1,10 @@
 import { expect, test } from "bun:test";
 import { appendFileSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { connect } from "@nats-io/transport-node";
 import { Lab } from "../lab/lab.ts";
 import { evalNix } from "../lab/nix.ts";
 import { run } from "../lab/processes.ts";
+import { until } from "../lab/wait.ts";
 
 const ONLY_CONFIG = {
   HOMELAB_DEPLOY_NATS_URL: "",
@@ -10,8 +12,15 @@ const ONLY_CONFIG = {
   HOMELAB_DEPLOY_CONFIG: "fleet/config.toml",
 };
 
+const ACCOUNT = 'HOMELAB_DEPLOY { include "../fleet/nats-account.conf" }';
+const SERVER_CONFIGS = {
+  conf: () => 'include "../fleet/nats-users.conf"',
+  nix: async (lab) => JSON.stringify(await evalNix(lab, `import ${lab.path("fleet/nats-users.nix")}`), null, 1),
+  account: (lab) => `${lab.nats.authorization()}\naccounts { ${ACCOUNT} }`,
+};
+
 /** A lab that runs on what init wrote, and on nothing else. */
-async function startFromInit({ prefix = [], flags = {}, nix = false } = {}) {
+async function startFromInit({ prefix = [], flags = {}, stopped = false } = {}) {
   const lab = await Lab.start({ web1: { stopped: true }, ns1: { tier: "prod", role: "dns", stopped: true } });
   const init = await lab.cli([
     "init",
@@ -24,11 +33,10 @@ async function startFromInit({ prefix = [], flags = {}, nix = false } = {}) {
     "--json",
     ...prefix,
   ]);
-  const settings =
-    nix && JSON.stringify((await evalNix(lab, `import ${lab.path("fleet/nats-users.nix")}`)).authorization, null, 1);
-  await lab.nats.restart(nix ? `authorization: ${settings}` : 'include "../fleet/nats-users.conf"');
+  await lab.nats.restart(SERVER_CONFIGS.conf());
   const key = (name) => lab.path(`fleet/keys/${name}.nkey`);
-  for (const host of Object.values(lab.hosts)) await host.start({ "nkey-file": key(`host-${host.name}`), ...flags });
+  for (const host of stopped ? [] : Object.values(lab.hosts))
+    await host.start({ "nkey-file": key(`host-${host.name}`), ...flags });
   return Object.assign(lab, { key, publicKeys: init.json.public_keys });
 }
 
@@ -42,8 +50,8 @@ test("what init writes is a working fleet, for the admin and for the assistant",
   expect(Object.values(lab.hosts).flatMap((host) => host.log.filter((line) => line.level === "error"))).toEqual([]);
 });
 
-test.each(["conf", "nix"])("each key may do its own job and nothing more, by the %s file", async (form) => {
-  await using lab = await startFromInit({ nix: form === "nix" });
+test("each key may do its own job and nothing more, by each form of the users", async () => {
+  await using lab = await startFromInit({ stopped: true });
   const [adminInbox, mcpInbox] = ["admin", "mcp"].map((name) => `deploy.responses.${lab.publicKeys[name]}.x`);
   const test = ["deploy.test.web1", "deploy.test.all"];
   const prod = ["deploy.prod.ns1", "deploy.prod.all", "deploy.prod.role.dns"];
@@ -55,13 +63,38 @@ test.each(["conf", "nix"])("each key may do its own job and nothing more, by the
     "host-web1": { publish: [adminInbox, mcpInbox], subscribe: [...test, "deploy.discover"] },
     "host-ns1": { publish: [adminInbox, mcpInbox], subscribe: [...prod, "deploy.discover"] },
   };
-  for (const [name, rights] of Object.entries(expected)) {
-    const peer = await lab.peer(lab.key(name));
-    const allowed = { publish: [], subscribe: [] };
-    for (const subject of subjects) if (!(await peer.isDenied("publish", subject))) allowed.publish.push(subject);
-    for (const subject of [...subjects, ...wildcards])
-      if (!(await peer.isDenied("subscribe", subject))) allowed.subscribe.push(subject);
-    expect([name, allowed]).toEqual([name, rights]);
+  for (const [form, config] of Object.entries(SERVER_CONFIGS)) {
+    await lab.nats.restart(await config(lab));
+    for (const [name, rights] of Object.entries(expected)) {
+      const peer = await lab.peer(lab.key(name));
+      const allowed = { publish: [], subscribe: [] };
+      for (const subject of subjects) if (!(await peer.isDenied("publish", subject))) allowed.publish.push(subject);
+      for (const subject of [...subjects, ...wildcards])
+        if (!(await peer.isDenied("subscribe", subject))) allowed.subscribe.push(subject);
+      expect([form, name, allowed]).toEqual([form, name, rights]);
+      await peer.nats.close();
+    }
+  }
+});
+
+test("the account adds to a server's users, whether those are in authorization or in accounts", async () => {
+  await using lab = await startFromInit({ stopped: true });
+  const user = "user: old, password: secret";
+  for (const config of [
+    `authorization { users: [ { ${user} } ] }\naccounts { ${ACCOUNT} }`,
+    `accounts { ${ACCOUNT} }\nauthorization { users: [ { ${user} } ] }`,
+    `accounts {\nHOME { users: [ { ${user} } ] }\n${ACCOUNT}\n}`,
+  ]) {
+    await lab.nats.restart(config);
+    const [admin, host] = [await lab.peer(lab.key("admin")), await lab.peer(lab.key("host-ns1"))];
+    const heard = await host.listen("deploy.prod.ns1");
+    const old = await connect({ servers: lab.nats.url, user: "old", pass: "secret" });
+    old.publish("deploy.prod.ns1", '"old"');
+    await old.flush();
+    admin.publish("deploy.prod.ns1", '"admin"');
+    await until(() => heard.includes("admin"));
+    expect([config, heard]).toEqual([config, ["admin"]]);
+    await Promise.all([old.close(), admin.nats.close(), host.nats.close()]);
   }
 });
 

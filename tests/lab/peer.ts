@@ -6,7 +6,7 @@ const FINAL = ["completed", "failed", "rejected"];
 
 /** Someone else's program on the bus. It shares no code with ours and knows the base protocol only. */
 export class Peer {
-  private constructor(readonly nats: NatsConnection) {}
+  constructor(readonly nats: NatsConnection) {}
 
   static async connect(url: string, keyFile: string) {
     const authenticator = nkeyAuthenticator(Buffer.from(readFileSync(keyFile, "utf8").trim()));
