@@ -9,7 +9,8 @@ export function toNix(value: unknown) {
 export async function evalNix(lab: Sandbox, expression: string) {
   return JSON.parse(
     await run(["nix-instantiate", "--eval", "--strict", "--json", "--read-write-mode", "--expr", expression], {
-      env: lab.env,
+      // Nix 2.8 can crash in its garbage collector on a whole NixOS system. Any change moves the moment of a collection.
+      env: { ...lab.env, GC_DONT_GC: "1" },
     }),
   );
 }
