@@ -29,6 +29,9 @@ export const ERROR_CODES = [
   "reboot_failed",
   "superseded",
   "rollout_stopped",
+  "builder_unreachable",
+  "invalid_receipt",
+  "download_failed",
   "internal_error",
 ] as const;
 export type ErrorCode = (typeof ERROR_CODES)[number];
