@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { type BusSettings, messageOf } from "@homelab-deploy/protocol";
 import { backoffMs } from "./backoff.ts";
 import { Connection, type Delivery, type Denial } from "./connection.ts";
+import { DEFAULT_MAX_PAYLOAD } from "./payload.ts";
 
 export type BusEvent =
   | { type: "connected"; server: string }
@@ -26,6 +27,8 @@ export class Bus {
   private connection: Connection | undefined;
   private readonly subscriptions = new Set<Subscription>();
   private readonly observers = new Set<(event: BusEvent) => void>();
+  /** The subscriptions that this connection was denied, each with the timer of its next try. */
+  private readonly denied = new Map<string, NodeJS.Timeout>();
   private readonly closing = new AbortController();
 
   constructor(private readonly settings: BusSettings) {}
@@ -47,6 +50,17 @@ export class Bus {
 
   get server(): string {
     return this.connection?.server ?? "";
+  }
+
+  /** The most that the server takes in one message, headers included. Publishing more throws. */
+  get maxPayload(): number {
+    return this.connection?.maxPayload ?? DEFAULT_MAX_PAYLOAD;
+  }
+
+  /** The subjects that NATS does not let this key hear. Each is tried again first, so the answer is the present one. */
+  async deniedSubjects(): Promise<string[]> {
+    await Promise.all([...this.denied.keys()].map((subject) => this.resubscribe(subject)));
+    return [...this.denied.keys()].sort();
   }
 
   observe(observer: (event: BusEvent) => void): () => void {
@@ -87,6 +101,8 @@ export class Bus {
     const connection = await Connection.open(this.settings, (denial) => this.onDenied(denial));
     if (this.closing.signal.aborted) return connection.close();
     this.connection = connection;
+    for (const timer of this.denied.values()) clearTimeout(timer);
+    this.denied.clear();
     this.publicKey = connection.key.publicKey;
     for (const each of this.subscriptions) each.cancel = connection.subscribe(each.subject, each.receive);
     void connection.lost.then(() => connection.close());
@@ -96,17 +112,25 @@ export class Bus {
 
   /** Permissions can be mended with a reload of the server, which tells its clients nothing. */
   private onDenied(denial: Denial): void {
-    const { connection } = this;
+    const { operation, subject } = denial;
     this.emit({ type: "denied", ...denial });
-    if (denial.operation !== "subscription") return;
-    const retry = (): void => {
-      if (!connection || connection !== this.connection) return;
-      for (const each of [...this.subscriptions].filter(({ subject }) => subject === denial.subject)) {
-        each.cancel?.();
-        each.cancel = connection.subscribe(each.subject, each.receive);
-      }
-    };
-    setTimeout(retry, RESUBSCRIBE_MS).unref();
+    if (operation !== "subscription") return;
+    clearTimeout(this.denied.get(subject));
+    this.denied.set(subject, setTimeout(() => this.resubscribe(subject), RESUBSCRIBE_MS).unref());
+  }
+
+  private async resubscribe(subject: string): Promise<void> {
+    const { connection } = this;
+    if (!connection) return;
+    const timer = this.denied.get(subject);
+    for (const each of [...this.subscriptions].filter((each) => each.subject === subject)) {
+      each.cancel?.();
+      each.cancel = connection.subscribe(subject, each.receive);
+    }
+    // NATS never says yes. Another denial would have replaced the timer by the end of the flush.
+    if (!(await connection.flush()) || this.denied.get(subject) !== timer) return;
+    clearTimeout(timer);
+    this.denied.delete(subject);
   }
 
   private async keepConnected(): Promise<void> {

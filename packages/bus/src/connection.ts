@@ -3,6 +3,7 @@ import { type BusSettings, messageOf } from "@homelab-deploy/protocol";
 import { type Msg, type MsgHdrs, type NatsConnection, PermissionViolationError } from "@nats-io/transport-node";
 import { dial } from "./dial.ts";
 import { type Key, readKey } from "./key.ts";
+import { DEFAULT_MAX_PAYLOAD, encodeWithin } from "./payload.ts";
 import { readSignature, type Signature, signAnswer, signRequest } from "./signature.ts";
 
 export interface Delivery {
@@ -44,6 +45,11 @@ export class Connection {
     return this.nats.getServer();
   }
 
+  /** Read each time, because an account's own limit arrives after the greeting. */
+  get maxPayload(): number {
+    return this.nats.info?.max_payload ?? DEFAULT_MAX_PAYLOAD;
+  }
+
   subscribe(subject: string, receive: (delivery: Delivery) => void): () => void {
     if (this.nats.isClosed()) return () => {};
     const subscription = this.nats.subscribe(subject, {
@@ -59,14 +65,14 @@ export class Connection {
 
   publish(subject: string, message: object, answers?: string): boolean {
     if (this.nats.isClosed()) return false;
-    const body = Buffer.from(JSON.stringify(message));
+    const body = encodeWithin(message, this.maxPayload);
     this.nats.publish(subject, body, answers === undefined ? {} : { headers: signAnswer(this.key, answers, body) });
     return true;
   }
 
   request(subject: string, request: { reply_to: string }): boolean {
     if (this.nats.isClosed()) return false;
-    const body = Buffer.from(JSON.stringify(request));
+    const body = encodeWithin(request, this.maxPayload);
     this.nats.publish(subject, body, { reply: request.reply_to, headers: signRequest(this.key, subject, body) });
     return true;
   }

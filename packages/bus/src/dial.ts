@@ -1,20 +1,16 @@
-import {
-  BusProblem,
-  type BusSettings,
-  DeniedProblem,
-  errnoOf,
-  formatDuration,
-  messageOf,
-} from "@homelab-deploy/protocol";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { BusProblem, BusSettings } from "@homelab-deploy/protocol";
 import {
   AuthorizationError,
   type ConnectionOptions,
-  connect,
   type NatsConnection,
-  TimeoutError,
-  type TlsOptions,
+  UserAuthenticationExpiredError,
 } from "@nats-io/transport-node";
 import { type Key, readSecret } from "./key.ts";
+import { answerNonce, explainDenial, NonceProblem } from "./login.ts";
+import { type Certificates, type Endpoint, endpointOf, type Transport } from "./transport/endpoint.ts";
+import { openEndpoint } from "./transport/open.ts";
+import { explainUnreachable, type Failure, isAbsent } from "./unreachable.ts";
 
 // The third unanswered ping ends the connection, so a dead link is noticed within 21 s.
 const PING_MS = 7000;
@@ -22,23 +18,63 @@ const UNANSWERED_PINGS = 2;
 
 /** Connects to whichever server answers first, so that a dead one in the list costs no time. */
 export async function dial(settings: BusSettings, key: Key): Promise<NatsConnection> {
-  const tls = await readTls(settings);
-  const attempts = settings.servers.map((server) =>
-    connect({
-      ...optionsFor(settings, key),
-      servers: server,
-      tls: tls ?? (server.startsWith("tls:") ? {} : undefined),
-    }),
+  const certificates = await readCertificates(settings);
+  const over = new AbortController();
+  const deadline = setTimeout(() => over.abort(), settings.connectTimeoutMs);
+  const attempts = settings.servers.map((url) =>
+    attempt(endpointOf(url, settings), certificates, key, settings, over.signal),
   );
-  const winner = await Promise.any(attempts).catch((failures: AggregateError) => {
-    throw explain(failures.errors, settings, key);
-  });
-  for (const attempt of attempts)
-    attempt.then((other) => (other === winner ? undefined : other.close())).catch(() => {});
-  return winner;
+  try {
+    const winner = await Promise.any(attempts);
+    for (const each of attempts) each.then((other) => (other === winner ? undefined : other.close())).catch(() => {});
+    return winner;
+  } catch (failures) {
+    throw explain((failures as AggregateError).errors, settings, key);
+  } finally {
+    clearTimeout(deadline);
+    over.abort();
+  }
 }
 
-function optionsFor(settings: BusSettings, key: Key): ConnectionOptions {
+/** Rejects with a `Failure`. */
+async function attempt(
+  endpoint: Endpoint,
+  certificates: Certificates | undefined,
+  key: Key,
+  settings: BusSettings,
+  signal: AbortSignal,
+): Promise<NatsConnection> {
+  let detection: Promise<Transport | undefined> | undefined;
+  const detect = (): Promise<Transport | undefined> => {
+    detection ??= import("./transport/detect.ts")
+      .then(({ detectTransport }) => detectTransport(endpoint, signal))
+      .catch(() => undefined);
+    return detection;
+  };
+  // With the wrong transport both sides may wait for the other. Looking meanwhile keeps the error within the timeout.
+  sleep(settings.connectTimeoutMs / 2, undefined, { signal }).then(detect, () => {});
+  let refusal: unknown;
+  try {
+    return await openEndpoint(endpoint, certificates, {
+      ...optionsFor(settings),
+      authenticator: (nonce) => {
+        try {
+          return answerNonce(key, endpoint.url, nonce);
+        } catch (problem) {
+          // The library reports only that the connection has closed.
+          refusal = problem;
+          throw problem;
+        }
+      },
+    });
+  } catch (thrown) {
+    const error = refusal ?? thrown;
+    const isClear = refusal || isDenial(error) || isAbsent(error) || (signal.aborted && !detection);
+    throw { endpoint, error, speaks: isClear ? undefined : await detect() } satisfies Failure;
+  }
+}
+
+function optionsFor(settings: BusSettings): ConnectionOptions {
   return {
     name: settings.name,
     timeout: settings.connectTimeoutMs,
@@ -47,43 +83,26 @@ function optionsFor(settings: BusSettings, key: Key): ConnectionOptions {
     ignoreClusterUpdates: true,
     pingInterval: PING_MS,
     maxPingOut: UNANSWERED_PINGS,
-    authenticator: (nonce) => {
-      const sig = nonce ? key.sign(Buffer.from(nonce)).toString("base64") : "";
-      return { nkey: key.publicKey, sig, ...(key.jwt && { jwt: key.jwt }) };
-    },
   };
 }
 
-async function readTls({ tls }: BusSettings): Promise<TlsOptions | undefined> {
-  const options: TlsOptions = {};
+async function readCertificates({ tls }: BusSettings): Promise<Certificates | undefined> {
+  const certificates: Certificates = {};
   for (const part of ["ca", "cert", "key"] as const) {
     const file = tls[part];
-    if (file !== undefined) options[part] = (await readSecret(file, `--tls-${part} file`)).toString();
+    if (file !== undefined) certificates[part] = (await readSecret(file, `--tls-${part} file`)).toString();
   }
-  return Object.keys(options).length > 0 ? options : undefined;
+  return Object.keys(certificates).length > 0 ? certificates : undefined;
 }
 
-function explain(errors: unknown[], settings: BusSettings, key: Key): BusProblem {
-  const denied = errors.findIndex((error) => error instanceof AuthorizationError);
-  if (denied >= 0) {
-    return new DeniedProblem(
-      `NATS at ${settings.servers[denied]} denies the key ${key.publicKey}.`,
-      "Add that public key to the server's users, or pass another --nkey-file.",
-      { cause: errors[denied] },
-    );
-  }
-  const reasons = errors.map((error, index) => `${settings.servers[index]} (${reasonOf(error, settings)})`);
-  // A server that wants a client certificate just hangs up.
-  const aboutTls = /tls|ssl|cert|closed|reset/i.test(reasons.join().replaceAll("tls://", ""));
-  const remedy = aboutTls
-    ? "Check that this is a NATS server, and --tls-ca, --tls-cert and --tls-key against its TLS settings."
-    : "Check --nats-url, and that the server runs.";
-  return new BusProblem(`Cannot reach NATS at ${reasons.join(" or ")}.`, remedy, { cause: errors[0] });
+function explain(failures: Failure[], settings: BusSettings, key: Key): BusProblem {
+  const refusal = failures.map(({ error }) => error).find((error) => error instanceof NonceProblem);
+  if (refusal) return refusal;
+  const denied = failures.find(({ error }) => isDenial(error));
+  if (denied) return explainDenial(key, denied.endpoint.url, denied.error);
+  return explainUnreachable(failures, settings.connectTimeoutMs);
 }
 
-function reasonOf(error: unknown, settings: BusSettings): string {
-  if (error instanceof TimeoutError)
-    return `no answer within the --connect-timeout of ${formatDuration(settings.connectTimeoutMs)}`;
-  if (errnoOf(error) === "ENOTFOUND") return "no such host";
-  return error && !/EBADF|EPIPE/.test(messageOf(error)) ? messageOf(error) : "the connection was closed";
+function isDenial(error: unknown): boolean {
+  return error instanceof AuthorizationError || error instanceof UserAuthenticationExpiredError;
 }

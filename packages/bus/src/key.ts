@@ -3,11 +3,14 @@ import { readFile } from "node:fs/promises";
 import { cleanLine, decodeFile, errnoOf, type KeySource, messageOf, UsageProblem } from "@homelab-deploy/protocol";
 import { nkeys } from "@nats-io/transport-node";
 import { keyPairOf } from "./ed25519.ts";
+import { parseSshKey } from "./ssh-key.ts";
 
 /** A NATS user. The seed stays inside `sign`, where no log line can reach it. */
 export interface Key {
   publicKey: string;
   jwt: string | undefined;
+  /** SSH trusts its signatures too, so it must not sign whatever a server asks. */
+  isSshKey: boolean;
   sign(data: Uint8Array): Buffer;
 }
 
@@ -21,7 +24,7 @@ const MISTAKES: [RegExp, string][] = [
   [/\bSU[A-Z2-7]{20,}/, "a seed of the wrong length: it was cut short or joined to other text"],
   [JWT, "a JWT without its seed"],
   [/\b[UAONCX][A-Z2-7]{55}\b/, "a public key, not a seed"],
-  [/PRIVATE KEY-----|^ssh-|AGE-SECRET-KEY/m, "an SSH, TLS or age key, not an NKey"],
+  [/AGE-SECRET-KEY/, "an age key, not an NKey"],
   [/ENC\[|age-encryption\.org|BEGIN (PGP MESSAGE|AGE ENCRYPTED)/, "a secret that is still encrypted"],
   [/^\s*$/, "nothing"],
 ];
@@ -50,16 +53,19 @@ function parseKey(text: string, sourceHolds: string): Key {
   const seeds = new Set(text.match(/\bSU[A-Z2-7]{56}\b/g));
   const [seed] = seeds;
   if (seeds.size > 1) throw new UsageProblem(`${sourceHolds} ${seeds.size} seeds.`, "Keep one.");
+  const jwt = JWT.exec(text)?.[0];
   if (seed === undefined) {
+    const sshKey = parseSshKey(text, sourceHolds);
+    if (sshKey) return { ...sshKey, jwt, isSshKey: true };
     const found = MISTAKES.find(([pattern]) => pattern.test(text))?.[1] ?? "no NKey";
     const remedy =
-      "A user's seed has 58 characters and starts with SU. hd-deploy keygen makes one, and a .creds file holds one.";
+      "A user's seed has 58 characters and starts with SU. hd-deploy keygen makes one, and a .creds file holds one. An OpenSSH Ed25519 private key works too.";
     throw new UsageProblem(`${sourceHolds} ${found}.`, remedy);
   }
   try {
     // This verifies the checksum.
     nkeys.fromSeed(new TextEncoder().encode(seed));
-    return { ...keyPairOf(seed), jwt: JWT.exec(text)?.[0] };
+    return { ...keyPairOf(seed), jwt, isSshKey: false };
   } catch (cause) {
     throw new UsageProblem(`${sourceHolds} a damaged seed: its checksum is wrong.`, "Copy it again.", { cause });
   }

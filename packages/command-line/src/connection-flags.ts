@@ -14,7 +14,7 @@ import { AnyText, NatsUrls } from "./values.ts";
 export const connectionFlags = {
   "nats-url": required(NatsUrls, { hint: "URL", about: "A NATS server, or a comma list" }),
   "nkey-file": {
-    ...optional(AnyText, { hint: "FILE", about: "An NKey seed or a .creds file", path: true }),
+    ...optional(AnyText, { hint: "FILE", about: "An NKey seed, a .creds file or an SSH Ed25519 key", path: true }),
     required: true,
     rival: "nkey-command",
   },
@@ -42,6 +42,13 @@ export function busSettings(
   const tls = { ca: values["tls-ca"], cert: values["tls-cert"], key: values["tls-key"] };
   if ((tls.cert === undefined) !== (tls.key === undefined)) {
     throw new UsageProblem("Only one of --tls-cert and --tls-key is given.", "Mutual TLS needs both.");
+  }
+  const plain = values["nats-url"].find((url) => url.startsWith("ws:"));
+  if (plain && (values["tls-first"] || tls.ca || tls.cert)) {
+    throw new UsageProblem(
+      `${plain} is not encrypted, but a --tls-* flag asks for TLS.`,
+      "Write wss://, or leave out the --tls-* flags.",
+    );
   }
   return {
     servers: values["nats-url"],

@@ -7,6 +7,7 @@ const UNIT_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_00
 const DURATION_PART = /(\d+(?:\.\d+)?)\s*(ms|[smhd])?\s*/g;
 // Timers overflow at 24.8 days.
 const LONGEST_MS = 24 * 86_400_000;
+const NATS_PORTS: Record<string, number> = { "nats:": 4222, "tls:": 4222, "ws:": 80, "wss:": 443 };
 
 export const AnyText = v.pipe(v.string(), v.nonEmpty("must not be empty."));
 
@@ -42,13 +43,17 @@ export const Label = v.pipe(
   v.tuple([LabelKey, LabelValue]),
 );
 
-/** One URL or a comma list. The scheme and port may be left out. */
+/** One URL or a comma list. The scheme and port may be left out, and a WebSocket may have a path. */
 export const NatsUrls = v.pipe(
   v.string(),
   v.transform((text) => text.split(",").map((url) => url.trim())),
   v.check((urls) => !urls.some((url) => url.includes("@")), "must not hold a user or password: the key signs in."),
   v.transform((urls) => urls.filter(Boolean).map(normaliseNatsUrl)),
-  v.array(v.string("must be a URL such as nats://nats.example.com:4222 (or tls://…), or a comma list of them.")),
+  v.array(
+    v.string(
+      "must be a URL such as nats://nats.example.com:4222 (or tls://…, wss://…, ws://…), or a comma list of them.",
+    ),
+  ),
   v.nonEmpty("must name a server."),
 );
 
@@ -82,7 +87,9 @@ export function expandPath(path: string, base: string = "."): string {
 
 function normaliseNatsUrl(text: string): string | undefined {
   const url = URL.parse(text.includes("://") ? text : `nats://${text}`);
-  if (!url?.hostname || !["nats:", "tls:"].includes(url.protocol)) return undefined;
-  if (url.pathname.length > 1 || url.search || url.hash) return undefined;
-  return `${url.protocol}//${url.hostname.toLowerCase()}:${url.port || 4222}`;
+  const defaultPort = url && NATS_PORTS[url.protocol];
+  if (!url?.hostname || !defaultPort || url.search || url.hash) return undefined;
+  const path = url.pathname.length > 1 ? url.pathname : "";
+  if (path && !url.protocol.startsWith("ws")) return undefined;
+  return `${url.protocol}//${url.hostname.toLowerCase()}:${url.port || defaultPort}${path}`;
 }

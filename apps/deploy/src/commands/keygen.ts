@@ -9,11 +9,12 @@ export const keygen: Command = defineCommand({
   about: "Writes a new NKey seed to FILE and prints its public key. Without FILE, it prints the seed for a pipe.",
   synopsis: "[FILE] [OPTIONS]",
   ignoresConfig: true,
-  flags: { public: toggle("Only print the public key of the seed in FILE"), ...jsonFlag },
+  flags: { public: toggle("Only print the public key of the seed or SSH key in FILE"), ...jsonFlag },
   examples: [
     "hd-deploy keygen keys/ci.nkey",
     "hd-deploy keygen | pass insert --multiline fleet/admin",
     "hd-deploy keygen --public keys/admin.nkey",
+    "hd-deploy keygen --public /etc/ssh/ssh_host_ed25519_key",
   ],
   async run(values, { positionals: [typed, ...stray] }) {
     refuseArguments({ positionals: stray });

@@ -1,3 +1,4 @@
+import type { Bus } from "@homelab-deploy/bus";
 import type { Log } from "@homelab-deploy/command-line";
 import type { JobKind } from "@homelab-deploy/protocol";
 import type { Settings } from "../settings.ts";
@@ -12,6 +13,8 @@ import type { Responder } from "./responder.ts";
 export interface Service {
   settings: Settings;
   responder: Responder;
+  /** What NATS allows this listener. Publishing is the responder's. */
+  bus: Pick<Bus, "deniedSubjects" | "maxPayload" | "publicKey">;
   jobs: Jobs;
   /** Health checks on demand, which run beside a job and stay out of the history. */
   probes: Jobs;

@@ -1,6 +1,6 @@
 import { type Delivery, digestOf } from "@homelab-deploy/bus";
 import { VERSION } from "@homelab-deploy/command-line";
-import { FEATURES, openEnvelope } from "@homelab-deploy/protocol";
+import { type Announcement, FEATURES, messageOf, openEnvelope } from "@homelab-deploy/protocol";
 import type { Service } from "./context.ts";
 
 /** Fetching, building, activating, rolling back and the two hooks each get the timeout. */
@@ -16,7 +16,7 @@ export function answerDiscovery(
     return;
   }
   settings.log.debug("discovery", { subject });
-  responder.answering(digestOf(bytes)).announce(envelope.replyTo, {
+  const announcement: Announcement = {
     ...settings.address,
     deploy_subjects: settings.deploySubjects,
     labels: settings.labels,
@@ -25,5 +25,11 @@ export function answerDiscovery(
     deadline_ms: TIMED_STEPS * settings.job.timeoutMs + settings.job.healthTimeoutMs + settings.job.confirmTimeoutMs,
     time: Date.now(),
     busy: jobs.running() !== undefined,
-  });
+  };
+  try {
+    responder.answering(digestOf(bytes)).announce(envelope.replyTo, announcement);
+  } catch (error) {
+    // It is never shortened: with a label or a subject missing, clients would choose the wrong hosts.
+    requestLog.error("announce_failed", { message: messageOf(error) });
+  }
 }

@@ -1,4 +1,4 @@
-import type { Bus } from "@homelab-deploy/bus";
+import { type Bus, HEADER_BYTES } from "@homelab-deploy/bus";
 import {
   type Announcement,
   cleanText,
@@ -8,6 +8,7 @@ import {
   RateFault,
   type Reply,
 } from "@homelab-deploy/protocol";
+import { bytesOf, fitReply } from "./fit.ts";
 
 /** Everything that a listener publishes goes through here. */
 export class Responder {
@@ -35,8 +36,14 @@ export class Responder {
     return this.bus.connected;
   }
 
+  /** How many bytes of a reply one message holds. */
+  get room(): number {
+    return this.bus.maxPayload - HEADER_BYTES - bytesOf({ hostname: this.hostname });
+  }
+
   send(replyTo: string, reply: Reply): void {
-    this.bus.publish(replyTo, { hostname: this.hostname, ...reply }, isFinal(reply) ? this.digest : undefined);
+    for (const part of fitReply(reply, this.room))
+      this.bus.publish(replyTo, { hostname: this.hostname, ...part }, isFinal(part) ? this.digest : undefined);
   }
 
   reject(replyTo: string, fault: Fault): void {

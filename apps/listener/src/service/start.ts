@@ -43,6 +43,7 @@ export async function startService(settings: Settings, launcher: Launcher): Prom
   const service: Service = {
     settings,
     responder,
+    bus,
     jobs,
     probes,
     gatekeeper: new Gatekeeper(settings.trustedKeys, settings.job.stateDir),

@@ -3,6 +3,8 @@ import { parseJson } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import { JobEvent } from "./formats.ts";
 
+const NEWLINE = 0x0a;
+
 /** A job's events, one JSON line each. The job appends, and whichever listener is running reads. */
 export class EventLog {
   private torn = false;
@@ -25,17 +27,38 @@ export class EventLog {
 
   /** The whole lines from `offset` on, and where the next read starts. */
   readFrom(offset: number, maxBytes: number = Infinity): { events: JobEvent[]; next: number } {
-    const { size } = this;
-    if (size <= offset) return { events: [], next: offset };
-    const bytes = Buffer.alloc(Math.min(size - offset, maxBytes));
+    const { entries, next } = this.entriesFrom(offset, maxBytes);
+    return { events: entries.map(({ event }) => event), next };
+  }
+
+  /** The same, with the offset at which each event starts. */
+  entriesFrom(offset: number, maxBytes: number): { entries: { event: JobEvent; at: number }[]; next: number } {
+    const bytes = this.read(offset, maxBytes);
+    const entries: { event: JobEvent; at: number }[] = [];
+    let start = 0;
+    for (let end = bytes.indexOf(NEWLINE); end >= 0; end = bytes.indexOf(NEWLINE, start)) {
+      const event = parseJson(bytes.toString("utf8", start, end));
+      if (v.is(JobEvent, event)) entries.push({ event, at: offset + start });
+      start = end + 1;
+    }
+    return { entries, next: offset + start };
+  }
+
+  /** Where the event that holds the byte at `offset` starts, looking back by at most `maxBytes`. */
+  startOfEventAt(offset: number, maxBytes: number): number {
+    const from = Math.max(0, offset - maxBytes);
+    return from + this.read(from, offset - from).lastIndexOf(NEWLINE) + 1;
+  }
+
+  private read(offset: number, maxBytes: number): Buffer {
+    const bytes = Buffer.alloc(Math.max(0, Math.min(this.size - offset, maxBytes)));
+    if (bytes.length === 0) return bytes;
     const fd = openSync(this.path, "r");
     try {
       readSync(fd, bytes, 0, bytes.length, offset);
     } finally {
       closeSync(fd);
     }
-    const end = bytes.lastIndexOf("\n") + 1;
-    const lines = bytes.toString("utf8", 0, end).split("\n").filter(Boolean);
-    return { events: lines.map(parseJson).filter((event) => v.is(JobEvent, event)), next: offset + end };
+    return bytes;
   }
 }
