@@ -35,7 +35,8 @@ test("what is not a user's seed is named as what it is, and never shown", async 
     [file(seed.slice(0, 50)), "cut short"],
     [file(`${seed.slice(0, 40)}${seed[40] === "A" ? "B" : "A"}${seed.slice(41)}`), "checksum"],
     [file(`${seed}\n${seedOf(createUser())}`), "2 seeds"],
-    [file("-----BEGIN OPENSSH PRIVATE KEY-----"), "not an NKey"],
+    [file("-----BEGIN OPENSSH PRIVATE KEY-----"), "damaged or cut short"],
+    [file("AGE-SECRET-KEY-1"), "not an NKey"],
     [file(""), "holds nothing"],
     [["--nkey-file", seed], "A key itself is given"],
     [["--nkey-command", `echo 'vault is sealed' >&2; exit 2 # ${seed}`], "status 2: vault is sealed"],
@@ -48,12 +49,13 @@ test("what is not a user's seed is named as what it is, and never shown", async 
   }
 });
 
-test("a .creds file signs in to a server in operator mode", async () => {
+test("a .creds file signs in to a server in operator mode, and one that is denied says why", async () => {
   await using lab = await Lab.start({ web1: { stopped: true } });
   const [operator, account, user] = [createOperator(), createAccount(), createUser()];
-  const jwt = (issuer, subject, nats) => {
+  const jwt = (issuer, subject, nats, times = {}) => {
     const claims = {
       iat: Math.floor(Date.now() / 1000) - 60,
+      ...times,
       iss: issuer.getPublicKey(),
       sub: subject.getPublicKey(),
       nats: { ...nats, version: 2 },
@@ -69,12 +71,30 @@ test("a .creds file signs in to a server in operator mode", async () => {
     `operator: "${jwt(operator, operator, { type: "operator" })}"\nresolver: MEMORY\nresolver_preload: { ${account.getPublicKey()}: "${accountJwt}" }`,
   );
   const block = (name, text) => `-----BEGIN ${name}-----\r\n${text}\r\n------END ${name}------\r\n\r\n`;
-  const creds = lab.write(
-    "user.creds",
-    block("NATS USER JWT", jwt(account, user, { type: "user", ...unlimited })) + block("USER NKEY SEED", seedOf(user)),
-  );
+  const credsFor = (times, issuer = account, holder = user) =>
+    lab.write(
+      `${crypto.randomUUID()}.creds`,
+      block("NATS USER JWT", jwt(issuer, user, { type: "user", ...unlimited }, times)) +
+        block("USER NKEY SEED", seedOf(holder)),
+    );
+  const creds = credsFor({ exp: 4_000_000_000 });
   await lab.hosts.web1.start({ "nkey-file": creds, "trusted-key": user.getPublicKey() });
   expect((await lab.deploy("web1", "--nkey-file", creds)).status).toBe("completed");
+
+  const cases = [
+    [credsFor({ exp: 1_000_000_000 }), /expired at 2001-09-09.*\n.*Issue a new .creds/],
+    [credsFor({ nbf: 4_000_000_000 }), /not valid before 2096-10-02/],
+    [credsFor({}, account, createUser()), /JWT beside it is another user's/],
+    [credsFor({}, createAccount()), /knows the user's account/],
+  ];
+  for (const [file, words] of cases) {
+    const done = await lab.cli(["hosts", "--nkey-file", file]);
+    expect([done.code, done.stderr]).toEqual([3, expect.stringMatching(words)]);
+    expect(done.stderr).not.toContain("Add that public key");
+  }
+  await lab.hosts.web1.listener.stop();
+  lab.hosts.web1.launch({ "nkey-file": cases[0][0] });
+  expect((await lab.hosts.web1.logs("connect_failed")).message).toContain("expired at 2001");
 });
 
 test.each([false, true])("TLS is verified (mutual: %p)", async (mutual) => {

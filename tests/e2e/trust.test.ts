@@ -109,13 +109,13 @@ test("--allow-ref admits the commits that its refs reach, and no others", async 
   expect(errors).toEqual([null, null, null, "ref_not_allowed", "ref_not_allowed", "ref_not_allowed"]);
 });
 
-test("--allowed-signers admits only commits that a listed SSH key has signed", async () => {
+test("--allowed-signers admits only commits that a listed SSH key has signed, and says what is wrong with others", async () => {
   await using lab = await Lab.start({ web1: { stopped: true } });
-  for (const name of ["good", "other"])
+  for (const name of ["good", "other", "retired"])
     await run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", lab.path(name)]);
   const signers = lab.write(
     "signers",
-    `\uFEFFlab@example.invalid ${readFileSync(lab.path("good.pub"), "utf8").trim()}\r\n`,
+    `\uFEFFlab@example.invalid ${readFileSync(lab.path("good.pub"), "utf8").trim()}\r\nold@example.invalid valid-before="20010101" ${readFileSync(lab.path("retired.pub"), "utf8")}`,
   );
   await lab.hosts.web1.start({ "allowed-signers": signers });
   const signedBy = (name) =>
@@ -123,13 +123,33 @@ test("--allowed-signers admits only commits that a listed SSH key has signed", a
       "-c",
       setting,
     ]);
-  const errors = [];
-  for (const gitArgs of [signedBy("good"), [], signedBy("other")]) {
-    await lab.repo.commit({ note: `commit ${errors.length}`, gitArgs });
-    errors.push((await lab.deploy("web1")).error);
-  }
-  expect(errors).toEqual([null, "unsigned_commit", "unsigned_commit"]);
-  expect(lab.hosts.web1.notes.running).toBe("commit 0");
+  const good = await lab.repo.commit({ note: "good", gitArgs: signedBy("good") });
+  expect((await lab.deploy("web1")).error).toBeNull();
+
+  const expectRefusal = async (words) => {
+    const { error, message } = await lab.deploy("web1");
+    expect([error, message]).toEqual(["unsigned_commit", expect.stringMatching(words)]);
+  };
+  await lab.repo.commit({ note: "quotes\n\ngpgsig -----BEGIN PGP SIGNATURE-----" });
+  await expectRefusal(/is not signed/);
+  await lab.repo.commit({ gitArgs: signedBy("other") });
+  await expectRefusal(/signed by the ED25519 key SHA256:\S+, which .* does not list/);
+  await lab.repo.commit({ gitArgs: signedBy("retired") });
+  await expectRefusal(/does not allow at the commit's date/);
+
+  const signed = `${await lab.repo.git("cat-file", "commit", good)}\n`;
+  const push = async (text) => {
+    const commit = await lab.repo.git("hash-object", "-t", "commit", "-w", lab.write("commit", text));
+    await lab.repo.git("push", "-q", "--force", "origin", `${commit}:refs/heads/master`);
+  };
+  await push(`${signed}altered\n`);
+  await expectRefusal(/has an invalid signature/);
+  await push(signed.replace(/^ U1NI.*\n/m, ""));
+  await expectRefusal(/has an invalid signature/);
+  // A host never runs GnuPG, so the armour is all that it reads of such a signature.
+  await push(signed.replaceAll("SSH SIGNATURE", "PGP SIGNATURE"));
+  await expectRefusal(/is signed with GPG.*\nSet git's gpg.format to ssh/);
+  expect(lab.hosts.web1.notes.running).toBe("good");
 });
 
 test("too many job starts are answered with the time to wait", async () => {

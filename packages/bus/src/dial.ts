@@ -47,7 +47,7 @@ async function attempt(
   let detection: Promise<Transport | undefined> | undefined;
   const detect = (): Promise<Transport | undefined> => {
     detection ??= import("./transport/detect.ts")
-      .then(({ detectTransport }) => detectTransport(endpoint, signal))
+      .then(({ detectTransport }) => detectTransport(endpoint, certificates, signal))
       .catch(() => undefined);
     return detection;
   };

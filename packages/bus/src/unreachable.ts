@@ -20,7 +20,10 @@ export function explainUnreachable(failures: Failure[], timeoutMs: number): BusP
 
 /** Whether nothing listens there, so that there is nothing more to find out. */
 export function isAbsent(error: unknown): boolean {
-  return errnoOf(error) === "ENOTFOUND" || /connection refused|ECONNREFUSED|ENOTFOUND/.test(messageOf(error));
+  return (
+    errnoOf(error) === "ENOTFOUND" ||
+    /connection refused|Failed to connect|ECONNREFUSED|ENOTFOUND/.test(messageOf(error))
+  );
 }
 
 function transportRemedy({ endpoint: { transport, host, port }, speaks }: Failure): string | undefined {
@@ -55,5 +58,5 @@ function reasonOf(error: unknown, timeoutMs: number): string {
   if (error instanceof TimeoutError) return `no answer within the --connect-timeout of ${formatDuration(timeoutMs)}`;
   if (errnoOf(error) === "ENOTFOUND") return "no such host";
   if (!error || /EBADF|EPIPE/.test(messageOf(error))) return "the connection was closed";
-  return messageOf(error).replace(/^WebSocket connection to '.*' failed: /, "");
+  return messageOf(error);
 }

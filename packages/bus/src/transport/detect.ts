@@ -1,20 +1,29 @@
 import { connect, type Socket } from "node:net";
-import type { Endpoint, Transport } from "./endpoint.ts";
+import type { Certificates, Endpoint, Transport } from "./endpoint.ts";
 import { connectTls } from "./tls-socket.ts";
 
-/** Finds out what a port speaks, to word an error. Nothing secret is sent, and no connection is ever made on its word. */
-export async function detectTransport(endpoint: Endpoint, signal: AbortSignal): Promise<Transport | undefined> {
-  const { host, port } = endpoint;
+/** Finds out what a port speaks, to word an error. The key is not used, and no connection is ever made on its word. */
+export async function detectTransport(
+  endpoint: Endpoint,
+  certificates: Certificates | undefined,
+  signal: AbortSignal,
+): Promise<Transport | undefined> {
+  const { host, port, transport } = endpoint;
+  // Any server will do, unless it gets to see a client certificate.
+  const tls = connectTls(endpoint, { ...certificates, rejectUnauthorized: certificates?.cert !== undefined });
+  let shookHands = false;
+  tls.once("secureConnect", () => {
+    shookHands = true;
+  });
   // TLS goes first, because an HTTPS server also answers a plain request in HTTP.
-  const secure = await firstWords(connectTls(endpoint, { rejectUnauthorized: false }), "secureConnect", signal);
+  const secure = await firstWords(tls, "secureConnect", signal);
   if (secure.startsWith("INFO ")) return "tls-first";
   if (secure.startsWith("HTTP/")) return "wss";
-  if (signal.aborted) return undefined;
-  const plain = await firstWords(connect({ host, port }), "connect", signal);
+  const plain = signal.aborted ? "" : await firstWords(connect({ host, port }), "connect", signal);
   if (plain.startsWith("INFO ")) return "nats";
-  // An HTTPS server that wants a client certificate gets this far, and names itself in its refusal.
-  if (plain.startsWith("HTTP/")) return /HTTPS/.test(plain) ? "wss" : "ws";
-  return undefined;
+  // A server that hangs up after the handshake wants a client certificate.
+  if (plain.startsWith("HTTP/")) return shookHands || plain.includes("HTTPS") ? "wss" : "ws";
+  return shookHands && transport === "nats" ? "tls-first" : undefined;
 }
 
 /** NATS greets by itself, and a web server only once it is asked. */

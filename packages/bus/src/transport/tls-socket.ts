@@ -1,6 +1,6 @@
 import { isIP } from "node:net";
 import { type ConnectionOptions, connect, type TLSSocket } from "node:tls";
-import type { Certificates, Endpoint } from "./endpoint.ts";
+import type { Endpoint } from "./endpoint.ts";
 
 /** Starts TLS at once. The certificate is checked against the name or address that was dialled. */
 export function connectTls({ host, port }: Endpoint, options: ConnectionOptions): TLSSocket {
@@ -17,12 +17,12 @@ export class TlsFirstSocket {
   onmessage: ((event: { data: Uint8Array }) => void) | null = null;
   onerror: ((event: { message: string }) => void) | null = null;
   onclose: ((event: { wasClean: boolean; reason: string }) => void) | null = null;
-  readonly url: string;
-  private readonly socket: TLSSocket;
 
-  constructor(endpoint: Endpoint, certificates: Certificates) {
-    this.url = endpoint.url;
-    this.socket = connectTls(endpoint, certificates)
+  constructor(
+    readonly url: string,
+    private readonly socket: TLSSocket,
+  ) {
+    socket
       .setNoDelay(true)
       .on("data", (data: Buffer) => this.onmessage?.({ data }))
       .on("error", (error: Error) => this.onerror?.(error))

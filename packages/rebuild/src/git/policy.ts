@@ -81,7 +81,7 @@ function explainRefusal(commitObject: string, stderr: string): [what: string, re
       `is signed by the ${key}, which this host's --allowed-signers does not list.`,
       "Add that key to the file, or sign the commit with a listed one.",
     ];
-  if (/incorrect signature|Couldn't parse signature|bad\/incompatible signature/.test(stderr)) {
+  if (/incorrect signature|Couldn't parse signature|sshsig_armor: |bad\/incompatible signature/.test(stderr)) {
     return [
       "has an invalid signature: the commit or the signature was changed after signing.",
       "Find out who changed it. If it is sound, sign it again with git commit --amend -S.",
