@@ -14,6 +14,7 @@ test("every command works with a max_payload of 64KB and of 8KB, and below that 
   const ill = Array.from({ length: 12 }, (_, n) => `test ! -e "$ILL" || { echo ${n} ${WIDE}; false; }`);
   await using lab = await Lab.start({ web1: { stopped: true } });
   const host = lab.hosts.web1;
+  const firstSystem = host.running;
   host.options.env = { ILL: lab.path("ill") };
   host.options.flags = { "health-command": ill.map((command) => command.replace(WIDE, '$(cat "$ILL")')) };
   const output = lab.write("output", `${LINES.join("\n")}\n`);
@@ -55,8 +56,7 @@ test("every command works with a max_payload of 64KB and of 8KB, and below that 
   expect((await json("history", "--job", failed.id)).jobs[0].error).toBe("build_failed");
 
   const profiles = join(host.root, "nix/var/nix/profiles");
-  for (let n = 100; n < 200; n++)
-    symlinkSync(lab.path(`nix/store/${"a".repeat(32)}-x`), join(profiles, `system-${n}-link`));
+  for (let n = 100; n < 200; n++) symlinkSync(firstSystem, join(profiles, `system-${n}-link`));
   const { generations, warnings } = await json("generations");
   expect([generations.find((each) => each.running).number, generations.at(-1).number, warnings]).toEqual([
     host.generation,

@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import type { BusProblem, BusSettings } from "@homelab-deploy/protocol";
 import {
   AuthorizationError,
@@ -46,13 +45,14 @@ async function attempt(
 ): Promise<NatsConnection> {
   let detection: Promise<Transport | undefined> | undefined;
   const detect = (): Promise<Transport | undefined> => {
+    if (signal.aborted) return detection ?? Promise.resolve(undefined);
     detection ??= import("./transport/detect.ts")
       .then(({ detectTransport }) => detectTransport(endpoint, certificates, signal))
       .catch(() => undefined);
     return detection;
   };
   // With the wrong transport both sides may wait for the other. Looking meanwhile keeps the error within the timeout.
-  sleep(settings.connectTimeoutMs / 2, undefined, { signal }).then(detect, () => {});
+  const halfway = setTimeout(detect, settings.connectTimeoutMs / 2);
   let refusal: unknown;
   try {
     return await openEndpoint(endpoint, certificates, {
@@ -69,8 +69,10 @@ async function attempt(
     });
   } catch (thrown) {
     const error = refusal ?? thrown;
-    const isClear = refusal || isDenial(error) || isAbsent(error) || (signal.aborted && !detection);
+    const isClear = refusal || isDenial(error) || isAbsent(error);
     throw { endpoint, error, speaks: isClear ? undefined : await detect() } satisfies Failure;
+  } finally {
+    clearTimeout(halfway);
   }
 }
 

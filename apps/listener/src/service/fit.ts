@@ -48,11 +48,19 @@ function split(reply: Reply, lines: string[], room: number): Reply[] {
 
 function shorten(reply: Reply, room: number): Reply {
   const { status, error, id, commit, rolled_back, message } = reply;
-  const bare = (length: number): Reply => ({ status, error, id, commit, rolled_back, message: cut(message, length) });
+  const bare = (length: number): Reply => ({
+    status,
+    error,
+    id,
+    commit,
+    rolled_back,
+    message: cut(message, length),
+    warnings: [SHORTENED],
+  });
   return (
     largest(LEAST_TEXT, room, room, (length) => limited(reply, length, Infinity)) ??
     largest(0, room, room, (count) => limited(reply, LEAST_TEXT, count)) ??
-    largest(0, room, room, bare) ?? { status, error, message: "" }
+    largest(0, room, room, bare) ?? { status, error, message: CUT.trim() }
   );
 }
 
@@ -76,11 +84,10 @@ function limited(reply: Reply, length: number, count: number): Reply {
   };
 }
 
-/** Those in use stay, however old. */
+/** Those in use stay, however old. Many can hold one system, so only the newest of each kind. */
 function newestGenerations(generations: Generation[], count: number): Generation[] {
-  return generations.filter(
-    (each, index) => index >= generations.length - count || each.running || each.default || each.booted,
-  );
+  const inUse = (["running", "default", "booted"] as const).map((use) => generations.findLast((each) => each[use]));
+  return generations.filter((each, index) => index >= generations.length - count || inUse.includes(each));
 }
 
 function limitedPlan(plan: ChangePlan, count: number): ChangePlan {
