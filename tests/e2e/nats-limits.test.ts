@@ -46,6 +46,8 @@ test("every command works with a max_payload of 64KB and of 8KB, and below that 
     [SHORTENED],
   ]);
 
+  expect((await lab.deploy("web1", "--batch", "1")).status).toBe("completed");
+
   await lab.repo.commit({ evalError: `the start ${`${WIDE}\n`.repeat(12)}the end` });
   const failed = await lab.deploy("web1");
   expect([failed.error, failed.message]).toEqual(["build_failed", expect.stringMatching(/start.*max_payload.*end/s)]);

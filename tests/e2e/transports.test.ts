@@ -63,6 +63,7 @@ test("a plain server is reached through a proxy that ends TLS, and over WebSocke
     [{ "nats-url": `wss://127.0.0.1:${wss}/elsewhere`, ...ca }, "Check the URL's path"],
     [{ "nats-url": `wss://127.0.0.1:${await freePort()}` }, "that the server runs"],
     [{ "nats-url": `ws://127.0.0.1:${ws}`, ...ca }, "is not encrypted", 2],
+    [{ "nats-url": `127.0.0.1:${await startTlsProxy(lab, tls, await freePort())}`, ...tlsFirst }, "closed)"],
     // Another CA's certificate, and the right CA's for another name.
     [{ "nats-url": `127.0.0.1:${first}`, "tls-first": true, ...untrusted }, "--tls-ca"],
     [{ "nats-url": `wss://127.0.0.1:${wss}/Nats`, ...untrusted }, "--tls-ca"],

@@ -5,9 +5,9 @@ import type { Lab } from "./lab.ts";
 import { freePort } from "./processes.ts";
 
 /** Ends TLS in front of a plain port. With `path` it is a reverse proxy, which passes on only requests for that path. */
-export async function startTlsProxy(lab: Lab, tls, upstream: number, { path = "", mutual = false } = {}) {
-  const [cert, key, ca] = [tls.cert, tls.key, tls.ca].map((file) => readFileSync(file));
-  const server = createServer({ cert, key, ca, requestCert: mutual, rejectUnauthorized: mutual }, (client) => {
+export async function startTlsProxy(lab: Lab, tls, upstream: number, { path = "" } = {}) {
+  const [cert, key] = [tls.cert, tls.key].map((file) => readFileSync(file));
+  const server = createServer({ cert, key }, (client) => {
     const pass = (first?: string) => {
       const back = connect(upstream, "127.0.0.1");
       if (first) back.write(first);

@@ -17,6 +17,7 @@ export class TlsFirstSocket {
   onmessage: ((event: { data: Uint8Array }) => void) | null = null;
   onerror: ((event: { message: string }) => void) | null = null;
   onclose: ((event: { wasClean: boolean; reason: string }) => void) | null = null;
+  private greeted = false;
 
   constructor(
     readonly url: string,
@@ -24,9 +25,16 @@ export class TlsFirstSocket {
   ) {
     socket
       .setNoDelay(true)
+      .once("data", () => {
+        this.greeted = true;
+      })
       .on("data", (data: Buffer) => this.onmessage?.({ data }))
       .on("error", (error: Error) => this.onerror?.(error))
-      .on("close", () => this.onclose?.({ wasClean: true, reason: "" }));
+      .on("close", () => {
+        // Before the greeting the library heeds only errors, and would wait out its timeout.
+        if (!this.greeted) this.onerror?.({ message: "the connection was closed" });
+        this.onclose?.({ wasClean: true, reason: "" });
+      });
   }
 
   get bufferedAmount(): number {
