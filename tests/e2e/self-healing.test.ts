@@ -197,6 +197,7 @@ describe("a rollout's reboot", () => {
     const result = lab.deploy("web1", "--action", "boot", "--reboot=if-needed");
     for (const _ of ["there", "back"]) await rebootWhenAsked(host);
     expect(await result).toMatchObject({ error: "health_check_failed", rolled_back: true, generation: 1 });
+    expect((await result).warnings).toEqual(["this system has failed its checks here before"]);
   });
 
   test("that is cut off from NATS goes back, once, though the old system is cut off too", async () => {

@@ -99,11 +99,17 @@ test("with --require-proof, not even the server can forge a success", async () =
   const commit = await lab.repo.commit({ note: "sound", branch: "sound" });
   const faithful = (body, message, pass) => pass(body, message);
   const alter = { request: faithful, response: faithful };
-  const args = ["--json", "--require-proof", "--silence-timeout", "2", "--nats-url", await hostileServer(lab, alter)];
+  const args = ["--json", "--require-proof", "--silence-timeout", "5", "--nats-url", await hostileServer(lab, alter)];
   const deploy = () => lab.cli(["deploy", "web1", ...args], lab.keyed);
   const successes = await (await lab.peer("anything")).listen("deploy.responses.>", (reply, message) => {
     reply.raw = message;
   });
+  const jobInboxes = new Set();
+  const losesResult = (reply, message, pass) => {
+    if (reply.status === "accepted") jobInboxes.add(message.subject);
+    if (reply.status !== "completed" || !jobInboxes.has(message.subject)) pass(reply, message);
+  };
+  alter.response = losesResult;
   expect(outcomes(await deploy())).toEqual(["web1 completed true"]);
   const { raw: earlier } = successes.find(({ status }) => status === "completed");
   await lab.repo.commit({ build: "exit 1" });
@@ -118,7 +124,8 @@ test("with --require-proof, not even the server can forge a success", async () =
       response: (reply, message, pass) =>
         reply.status === "failed" ? pass(earlier.json(), message, earlier.headers) : pass(reply, message),
     },
-    // The host really signs these successes, and gives them again when the client asks for its job's result.
+    // The host really signs the successes that follow.
+    "asked for again": { request: instead({ revision: "sound", action: "dry-activate" }), response: losesResult },
     "of another request": { request: instead({ revision: "sound" }) },
     "of an earlier job with its id": {
       request: (request, message, pass) => {

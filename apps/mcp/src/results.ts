@@ -43,7 +43,12 @@ export function reportResult(report: Report, details: string[] = [], additions: 
 /** The result of a question. `hosts` and `lines` are the answers of the hosts that gave one. */
 export function answerResult(report: Report, hosts: object[], lines: string[]): CallToolResult {
   const refusals = report.hosts.filter((host) => !succeeded(host)).map(essenceOf);
-  const all = [...lines, ...refusals.flatMap(describeHost), ...describeAbsent(report)];
+  const warnings = report.hosts
+    .filter(succeeded)
+    .flatMap((host) =>
+      (essenceOf(host).warnings ?? []).flatMap((each) => quoteHost(`${host.hostname}: warning: ${each}`)),
+    );
+  const all = [...lines, ...warnings, ...refusals.flatMap(describeHost), ...describeAbsent(report)];
   return toolResult(report.ok, all, { ...reportAsJson(report), hosts: [...hosts, ...refusals] });
 }
 

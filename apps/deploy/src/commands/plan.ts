@@ -1,7 +1,6 @@
 import { describePlan, groupPlans, jobOrder } from "@homelab-deploy/fleet";
 import { type Response, shortCommit } from "@homelab-deploy/protocol";
 import { type Command, defineCommand } from "../command.ts";
-import { formatWarning } from "../render/messages.ts";
 import { presentAnswers, watch } from "../render/present.ts";
 import { paint } from "../render/style.ts";
 import { branchFlag, targetFlags, verboseFlag, withTarget } from "../with-target.ts";
@@ -28,8 +27,5 @@ function formatPlans(hosts: Response[]): string {
     );
     return [title, ...parts].join("\n");
   });
-  const warnings = hosts.flatMap(({ hostname, warnings = [] }) =>
-    warnings.map((warning) => formatWarning(`${hostname}: ${warning}`, process.stdout)),
-  );
-  return [...groups, ...warnings].join("\n\n");
+  return groups.join("\n\n");
 }

@@ -4,7 +4,7 @@ import { succeeded } from "@homelab-deploy/protocol";
 import type { Context } from "../command.ts";
 import { printJson } from "./json.ts";
 import { LiveView } from "./live.ts";
-import { printProblem, printWarnings } from "./messages.ts";
+import { formatWarning, printProblem, printWarnings } from "./messages.ts";
 import { PlainView } from "./plain.ts";
 import { isTerminal } from "./style.ts";
 import { formatResults, formatSummary } from "./summary.ts";
@@ -34,9 +34,16 @@ export function watch<T>(output: Output, work: (observer: Observer) => Promise<T
 
 /** Shows what the hosts that succeeded have answered, then the others, and returns the exit status. */
 export function presentAnswers(report: Report, output: Output, context: Context, answers: () => string): number {
+  const warnings = (): string =>
+    report.hosts
+      .filter(succeeded)
+      .flatMap(({ hostname, warnings = [] }) =>
+        warnings.map((each) => formatWarning(`${hostname}: ${each}`, process.stdout)),
+      )
+      .join("\n");
   const troubles = (): string => formatResults({ ...report, hosts: report.hosts.filter((host) => !succeeded(host)) });
   return conclude(report, output, context, () =>
-    [report.hosts.some(succeeded) && answers(), troubles()].filter(Boolean).join("\n\n"),
+    [report.hosts.some(succeeded) && answers(), warnings(), troubles()].filter(Boolean).join("\n\n"),
   );
 }
 

@@ -41,6 +41,7 @@ export interface Progress {
   /** Whether it has come up from any. */
   rebooted?: boolean;
   resumptions: number;
+  warnings: string[];
 }
 
 export const NO_PROGRESS: Progress = {
@@ -50,6 +51,7 @@ export const NO_PROGRESS: Progress = {
   before: undefined,
   latestLine: "",
   resumptions: 0,
+  warnings: [],
 };
 
 export function advance(progress: Progress, event: JobEvent): Progress {
@@ -73,6 +75,8 @@ export function advance(progress: Progress, event: JobEvent): Progress {
       return { ...progress, reboot: undefined };
     case "resumed":
       return { ...progress, resumptions: progress.resumptions + 1 };
+    case "warning":
+      return { ...progress, warnings: [...progress.warnings, event.message] };
     case "session":
       return { ...progress, leader: event.leader };
     case "output":

@@ -19,7 +19,6 @@ export class Reporter {
   private outputBytes = 0;
   private sampledAt = 0;
   private withheld: string[] = [];
-  private readonly warnings: string[] = [];
 
   constructor(
     private readonly job: Job,
@@ -38,8 +37,9 @@ export class Reporter {
 
   /** Something that the result should mention without failing. */
   warn(message: string): void {
-    if (this.warnings.includes(cleanLine(message))) return;
-    this.warnings.push(cleanLine(message));
+    if (this.progress.warnings.includes(cleanLine(message))) return;
+    // An event, so that it outlasts a reboot.
+    this.emit({ type: "warning", message: cleanLine(message) });
     this.output([cleanLine(`warning: ${message}`)]);
   }
 
@@ -53,7 +53,8 @@ export class Reporter {
   /** What the client would be told if the job ended now. */
   replyFor(outcome: Outcome): Reply {
     const reply = finalReply(this.job.record, this.progress, outcome, this.system);
-    return this.warnings.length > 0 ? { ...reply, warnings: this.warnings } : reply;
+    const { warnings } = this.progress;
+    return warnings.length > 0 ? { ...reply, warnings } : reply;
   }
 
   output(lines: string[]): void {

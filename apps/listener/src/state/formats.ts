@@ -78,6 +78,7 @@ export const JobEvent = v.variant("type", [
   v.object({ type: v.literal("reboot_judged") }),
   // Another process carries on for one that has died.
   v.object({ type: v.literal("resumed") }),
+  v.object({ type: v.literal("warning"), message: v.string() }),
   v.object({ type: v.literal("session"), leader: v.number() }),
   v.object({ type: v.literal("output"), lines: v.array(v.string()) }),
   v.object({

@@ -16,8 +16,8 @@ export interface LogOptions {
 
 const POLL_MS = 250;
 const PAGE_WAIT_MS = 5000;
-/** Far more than a whole log, so that only a lying host meets it. */
-const MAX_PAGES_AT_ONCE = 100;
+/** More than a whole log in the smallest messages, so that only a lying host meets it. */
+const MAX_PAGES_AT_ONCE = 1000;
 
 /** Reads each host's log to its end. */
 export async function followLogs(target: Target, options: LogOptions): Promise<Report> {
