@@ -57,6 +57,42 @@ test("the inventory's key proves a host wherever it is shown, and beats a quicke
   const lied = await lab.cli(BOTH, keyed);
   expect(outcomes(lied)).toEqual(["ns1 completed true", "web1 failed true"]);
   expect(lied.json.warnings.toSorted()).toEqual([expect.stringMatching(/^ns1 /), expect.stringMatching(/^web1 /)]);
+
+  await lab.hosts.web1.listener.stop();
+  const away = await lab.cli([...BOTH, "--canary", "web1", "--discover-timeout", "1"], keyed);
+  expect([away.code, away.json.hosts]).toEqual([2, []]);
+  const forged = await lab.cli(["deploy.test.all", "--json", "--discover-timeout", "1"], keyed);
+  expect(forged.json).toMatchObject({ ok: false, hosts: [], missing: ["web1"] });
+});
+
+test("a test host's own key or labels give it no say over prod, and a clone is never proven", async () => {
+  await using lab = await startKeyed(FLEET);
+  const { keyed, hosts } = lab;
+  await hosts.web1.restart({ tier: "prod" });
+  expect(outcomes(await lab.cli(["deploy.prod.all", "--canary", "1", "--json"], keyed))).toEqual([
+    "ns1 completed true",
+  ]);
+
+  await Promise.all(Object.values(hosts).map((host) => host.restart({ label: "db=yes" })));
+  const config = lab.write("config.toml", '[tiers.test]\nreboot = "always"');
+  await lab.cli(["hosts"]);
+  expect((await lab.cli(["deploy", "--label", "db=yes", "--config", config, "--dry-run"])).stdout).toContain(
+    "All at once",
+  );
+
+  await hosts.web1.restart({ hostname: "ns1", tier: "prod", "nkey-file": lab.nats.key("ns1") });
+  for (const _ of [1, 2, 3]) {
+    const done = await lab.cli(["deploy", "ns1", "--require-proof"], keyed);
+    expect([done.code, done.stderr]).toEqual([1, expect.stringContaining("as a cloned machine does")]);
+  }
+});
+
+test("a prod host that hears only its tier's subject is not taken for a liar", async () => {
+  await using lab = await startKeyed({ ns1: { tier: "prod" } });
+  lab.nats.addUser("ns1", { publish: ["deploy.responses.>"], subscribe: ["deploy.prod.all", "deploy.discover"] });
+  await lab.nats.restart();
+  await lab.hosts.ns1.restart();
+  expect(outcomes(await lab.cli(["deploy.prod.all", "--canary", "1", "--json"]))).toEqual(["ns1 completed false"]);
 });
 
 test("a changed key is named with its remedy, and that host is not deployed by name", async () => {

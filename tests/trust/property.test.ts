@@ -7,7 +7,7 @@ import { Peer } from "../lab/peer.ts";
 import { freePort } from "../lab/processes.ts";
 import { Sandbox } from "../lab/sandbox.ts";
 import { randomFrom } from "../soak/random.ts";
-import { drawHosts, lie, PROD, serve } from "./world.ts";
+import { drawHosts, LIAR_KEY, lie, PROD, serve } from "./world.ts";
 
 const WORLDS = Number(process.env.WORLDS ?? 150);
 const AT_ONCE = 50;
@@ -19,6 +19,7 @@ function drawCase(random) {
   return {
     hosts: drawHosts(random),
     inventory: pick(["none", "none", "names", "keys", "keys"]),
+    liarIsListed: pick([true, false]),
     seenBefore: pick([true, false]),
     requireProof: pick([false, false, false, false, false, true]),
     command: pick(["deploy", "deploy", "deploy", "deploy", "status"]),
@@ -50,7 +51,11 @@ async function play(lab, seed: string, withLiar: boolean) {
   const jobs = await Promise.all(online.map((host) => serve(lab.honest, root, host)));
   const lies = withLiar ? await lie(lab.liar, root, randomFrom(`${seed} lies`)) : [];
 
-  const listed = drawn.inventory === "none" ? [] : hosts;
+  const liar =
+    drawn.liarIsListed && drawn.selection.subjects?.length !== 2
+      ? [{ hostname: "evil", tier: "test", role: null, key: LIAR_KEY }]
+      : [];
+  const listed = drawn.inventory === "none" ? [] : [...hosts, ...liar];
   const settings = {
     bus: { servers: [lab.nats.url], key: { file: lab.nats.key("admin") }, tls: {}, connectTimeoutMs: 60_000 },
     discoverSubject: `${root}.discover`,

@@ -31,6 +31,8 @@ export function drawHosts({ pick }: Random) {
   }));
 }
 
+export const LIAR_KEY = KEYS.evil.publicKey;
+
 function answer(peer: Peer, message, body: object, signer: string | undefined) {
   const bytes = Buffer.from(JSON.stringify(body));
   const headers = signer ? signAnswer(KEYS[signer], digestOf(message.data), bytes) : undefined;

@@ -25,7 +25,8 @@ export function answerNonce(key: Key, server: string, nonce: string = ""): { nke
 export function explainDenial(key: Key, server: string, cause: unknown): DeniedProblem {
   const denies = `NATS at ${server} denies the key ${key.publicKey}`;
   if (key.jwt === undefined) {
-    const remedy = "Add that public key to the server's users, or pass another --nkey-file.";
+    const remedy =
+      "Add that public key to the server's users (for a host, hd-deploy init --host-key writes them), or pass another --nkey-file.";
     return new DeniedProblem(`${denies}.`, remedy, { cause });
   }
   const [why, remedy] = faultOfJwt(key.jwt, key.publicKey, messageOf(cause));

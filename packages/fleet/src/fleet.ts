@@ -80,7 +80,7 @@ export class Fleet {
   private async discover<T>(work: (around: Surroundings) => Promise<T>): Promise<T> {
     const { bus, settings, known, warnings, observer } = this;
     const discovery = new Discovery(bus, settings, known);
-    const around = { bus, settings, known, discovery, noLongerProven: new Set<string>(), warnings, observer };
+    const around = { bus, settings, known, discovery, notSigning: new Set<string>(), warnings, observer };
     try {
       const result = await work(around);
       if (settings.remembers) this.remember(around);

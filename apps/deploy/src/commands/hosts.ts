@@ -40,6 +40,12 @@ export const hosts: Command = defineCommand({
         `No host answers on ${settings.discoverSubject}.\nCheck that the listeners run, and use this server and subject.`,
       );
     } else if (listed.length === 0) problems.push("No host has that tier, role and those labels.");
+    const gone = listed.filter((host) => !host.announcement && host.source === "sighting").map((host) => host.hostname);
+    if (gone.length > 0)
+      printWarnings({
+        type: "warning",
+        message: `If it is gone for good, stop expecting it: hd-deploy forget ${gone.join(" ")}`,
+      });
     const ok = missing.length + problems.length === 0;
 
     if (values.json)

@@ -67,6 +67,12 @@ export async function planFleet(options: InitOptions): Promise<FleetPlan> {
   if (entries.length === 0)
     throw new UsageProblem("No host is named.", "Pass --host NAME:TIER[:ROLE], or --inventory FILE.");
 
+  for (const [hostname, { tier }] of entries) {
+    const earlier = inventories[0]?.hosts[hostname]?.tier ?? tier;
+    if (earlier !== tier)
+      warn(`${hostname} moves from ${earlier} to ${tier}. No deploy reaches it until it is switched by hand.`);
+  }
+
   const serverTls = options.connection.serverTls ?? record.server_tls;
   const connection = chooseConnection({ ...options.connection, serverTls }, config);
   const flake = chooseFlake(

@@ -16,7 +16,7 @@ export function answerDiscovery(
     return;
   }
   settings.log.debug("discovery", { subject });
-  const announcement: Announcement = {
+  const announcement: Announcement & { nonce: string } = {
     ...settings.address,
     deploy_subjects: settings.deploySubjects,
     labels: settings.labels,
@@ -24,6 +24,8 @@ export function answerDiscovery(
     features: FEATURES.filter((feature) => feature !== "reboot" || settings.job.rebootCommand !== undefined),
     deadline_ms: TIMED_STEPS * settings.job.timeoutMs + settings.job.healthTimeoutMs + settings.job.confirmTimeoutMs,
     time: Date.now(),
+    // Otherwise a clone that answers in the same millisecond would sign the same bytes, and pass for a copy.
+    nonce: crypto.randomUUID(),
     busy: jobs.running() !== undefined,
   };
   try {

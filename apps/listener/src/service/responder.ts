@@ -52,7 +52,7 @@ export class Responder {
     this.send(replyTo, { status: "rejected", error: fault.code, message: cleanText(fault.message), retry_after_ms });
   }
 
-  announce(replyTo: string, announcement: Announcement): void {
+  announce(replyTo: string, announcement: Announcement & { nonce: string }): void {
     this.bus.publish(replyTo, announcement, this.digest);
   }
 

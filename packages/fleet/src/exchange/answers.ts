@@ -1,7 +1,5 @@
 import type { Delivery } from "@homelab-deploy/bus";
 import { isFinal, MAX_HOSTS, type Response } from "@homelab-deploy/protocol";
-import { contestedProblem } from "../hosts/claims.ts";
-import { factsOf } from "../hosts/known-hosts.ts";
 import { checkProof, describeUnproven, keyOf, type Proof } from "../hosts/proof.ts";
 import { callHost } from "../hosts/roll-call.ts";
 import { subjectFor } from "../routing/subjects.ts";
@@ -23,7 +21,7 @@ export class Answers {
   private readonly heard = new Set<string>();
   /** Names under which the same thing was said twice. */
   private readonly doubled = new Set<string>();
-  /** Final responses that a proven host has not signed, while it is asked whether it still signs. */
+  /** Final responses that lack the signature of a host with a key, while it is asked whether it signs. */
   private readonly doubted = new Map<string, [Response, Proof]>();
   private closed = false;
 
@@ -71,8 +69,10 @@ export class Answers {
 
   /** A test host can contest a prod host's name at any time, but only a real twin also answers twice on its subject. */
   checkName(channel: Channel, hostname: string): void {
-    if (this.around.discovery.claims.isContested(hostname) && (channel.tier !== "prod" || this.doubled.has(hostname)))
-      this.problem ??= contestedProblem(hostname);
+    const { claims } = this.around.discovery;
+    if (!claims.isContested(hostname)) return;
+    if (channel.tier !== "prod" || this.doubled.has(hostname) || claims.claimOf(hostname)?.proven)
+      this.problem ??= claims.contestOf(hostname);
   }
 
   close(): void {
@@ -80,16 +80,11 @@ export class Answers {
   }
 
   private takeFinal(channel: Channel, response: Response, delivery: Delivery): void {
-    const { settings, discovery, noLongerProven } = this.around;
+    const { settings, notSigning } = this.around;
     const { hostname, status } = response;
     const asked = status === "rejected" && this.askedAgain.size > 0 ? this.asked.union(this.askedAgain) : this.asked;
     const proof = checkProof(hostname, delivery, asked, settings);
-    if (
-      proof.proven ||
-      proof.misdirected ||
-      !discovery.claims.claimOf(hostname)?.proven ||
-      noLongerProven.has(hostname)
-    ) {
+    if (proof.proven || proof.misdirected || !keyOf(hostname, settings) || notSigning.has(hostname)) {
       this.settle(response, proof);
       return;
     }
@@ -117,18 +112,20 @@ export class Answers {
 
   /** It is a forgery, or the job has brought an older listener or another key. On its own subject, the host can tell. */
   private async askWhetherItSigns(channel: Channel, hostname: string): Promise<void> {
-    const { bus, settings, discovery, noLongerProven } = this.around;
-    const host = discovery.claims.announcementOf(hostname);
-    const subject =
-      (host && subjectFor({ ...factsOf(host), tier: channel.tier ?? host.tier }, "host", settings.templates)) ??
-      channel.subject;
+    const { bus, settings, known, notSigning } = this.around;
+    const host = known.get(hostname);
+    const own = host && subjectFor(host, "host", settings.templates);
+    // A host that listens on subjects of the user's own can be asked only there.
+    const listens =
+      own && (this.around.discovery.claims.announcementOf(hostname)?.deploy_subjects.includes(own) ?? true);
+    const subject = listens ? own : channel.subject;
     for (; !this.closed && this.doubted.has(hostname); await Bun.sleep(CALL_AGAIN_MS)) {
       const presence = await callHost(bus, settings, hostname, subject);
       const doubted = this.doubted.get(hostname);
       if (presence === "absent" || !doubted || this.closed) continue;
       this.doubted.delete(hostname);
       if (presence === "denied" || presence.proven) return this.warnOf(...doubted);
-      noLongerProven.add(hostname);
+      notSigning.add(hostname);
       return this.settle(doubted[0], presence.refusal ? presence : doubted[1]);
     }
   }

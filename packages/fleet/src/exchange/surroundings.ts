@@ -12,8 +12,8 @@ export interface Surroundings {
   /** What the client knew before it asked. */
   known: Map<string, HostFacts>;
   discovery: Discovery;
-  /** Hosts that were proven in discovery and have since stopped signing with that key, as after a rollback. */
-  noLongerProven: Set<string>;
+  /** Hosts that have shown on their own subject that they do not sign with their key from the inventory. */
+  notSigning: Set<string>;
   warnings: Warnings;
   observer: Observer;
 }

@@ -4,6 +4,8 @@ import type { Proof } from "./proof.ts";
 
 export interface Claim extends Proof {
   announcement: Announcement;
+  /** Proven, and either by a prod host or not about prod. A test host's key proves only that it is that test host. */
+  backed: boolean;
   /** How far the host's clock is ahead of ours. */
   clockAheadMs: number | undefined;
 }
@@ -16,7 +18,7 @@ interface Entry {
   rivals: Announcement[];
   /** Why a weaker one was passed over. */
   ignored: string | undefined;
-  /** It is about prod, and counts only once that name has answered on a subject of prod. */
+  /** It counts only once it is vouched for. */
   held: boolean;
   confirmed: boolean;
 }
@@ -91,11 +93,20 @@ export class Claims {
   /** By its key, or by its answer on a subject of prod. */
   isVouchedFor(hostname: string): boolean {
     const entry = this.entries.get(hostname);
-    return entry !== undefined && (entry.best.proven || entry.confirmed);
+    return entry !== undefined && (entry.best.backed || entry.confirmed);
   }
 
   isContested(hostname: string): boolean {
     return Boolean(this.entries.get(hostname)?.rivals.length);
+  }
+
+  contestOf(hostname: string): Problem {
+    return new Problem(
+      `Two hosts claim the name ${hostname}, so no answer under that name can be trusted.`,
+      this.claimOf(hostname)?.proven
+        ? "Both have its key, as a cloned machine does. Give one of them a name and a key of its own."
+        : "Find the listener with the wrong --hostname. If there is none, a host is lying: with keys in the inventory, it is ignored.",
+    );
   }
 
   /** All of the strongest claims. */
@@ -108,13 +119,6 @@ export class Claims {
   ignoredOf(hostname: string): string | undefined {
     return this.entries.get(hostname)?.ignored;
   }
-}
-
-export function contestedProblem(hostname: string): Problem {
-  return new Problem(
-    `Two hosts claim the name ${hostname}, so no answer under that name can be trusted.`,
-    "Find the listener with the wrong --hostname. If there is none, a host is lying: with keys in the inventory, it is ignored.",
-  );
 }
 
 function strengthOf({ proven, refusal }: Claim): number {

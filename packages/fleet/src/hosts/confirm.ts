@@ -1,43 +1,75 @@
-// A test host can say anything in discovery, but it cannot hear the subjects of prod. So a claim about prod that no key
-// proves counts only once that name has answered there.
+// A host can say anything in discovery, but it hears only its own subjects. So a claim about prod, or to a name that has a
+// key, counts only once that name has answered on a subject that the liar could not hear.
 import type { Surroundings } from "../exchange/surroundings.ts";
-import { isChosen, isExcluded, type Selection } from "../routing/selection.ts";
+import { isChosen, isExcluded, isReached, type Selection } from "../routing/selection.ts";
 import { subjectFor, tierOfSubject, whyUnreachable } from "../routing/subjects.ts";
+import type { Claim } from "./claims.ts";
 import { factsOf, type HostFacts } from "./known-hosts.ts";
-import { callHost } from "./roll-call.ts";
+import { keyOf } from "./proof.ts";
+import { callHost, type Presence } from "./roll-call.ts";
 
-/** Sets aside each claim that would decide something about a selected prod host, unless that host bears it out. */
-export async function confirmProd(selection: Selection, around: Surroundings): Promise<void> {
-  const { bus, settings, discovery, known, warnings } = around;
-  const { claims } = discovery;
+/** Sets aside each claim that would decide something about a selected host, unless that host bears it out. */
+export async function confirmClaims(selection: Selection, around: Surroundings): Promise<void> {
+  const { claims } = around.discovery;
   const doubted = claims.names.filter((name) => !claims.isVouchedFor(name) && !isExcluded(selection, name));
-  const confirm = async (hostname: string): Promise<void> => {
-    const claim = claims.claimOf(hostname);
-    const claimed = claim && factsOf(claim.announcement);
-    const [subject] = [claimed, known.get(hostname)].flatMap(
-      (facts) => (facts && prodSubjectOf(facts, selection, settings.templates)) ?? [],
-    );
-    if (!claimed || subject === undefined) return;
-    const presence = await callHost(bus, settings, hostname, subject);
-    // A key that may not reach prod can do nothing to it either.
-    if (presence === "denied") return;
-    claims.hold(hostname);
-    if (presence !== "absent") return claims.confirm(hostname);
-    const why =
-      (claimed.tier === "prod" && whyUnreachable(claimed, settings.templates)) ||
-      `answers discovery, but not on ${subject}, so that was ignored.\n` +
-        "Let its key subscribe to that subject. If it is no prod host, a host is lying.";
-    warnings.add(hostname, why);
-  };
-  await Promise.all(doubted.map(confirm));
+  await Promise.all(
+    doubted.flatMap((name) => claims.claimOf(name) ?? []).map((claim) => confirm(claim, selection, around)),
+  );
 }
 
-/** A subject of prod on which the host listens, if by these facts the selection reaches it in prod. */
-function prodSubjectOf(host: HostFacts, selection: Selection, templates: string[]): string | undefined {
+async function confirm(claim: Claim, selection: Selection, around: Surroundings): Promise<void> {
+  const { settings, discovery, known, notSigning, warnings } = around;
+  const claimed = factsOf(claim.announcement);
+  const { hostname } = claimed;
+  const earlier = known.get(hostname);
+  const inProd = [claimed, earlier].flatMap((facts) =>
+    facts ? prodSubjectsOf(facts, selection, settings.templates) : [],
+  );
+  const own =
+    !claim.proven &&
+    earlier?.tier === "test" &&
+    keyOf(hostname, settings) &&
+    [claimed, earlier].some((facts) => isReached(selection, facts))
+      ? subjectFor(earlier, "host", settings.templates)
+      : undefined;
+  const subjects =
+    inProd.length > 0 && !settings.testOnly ? [...new Set(inProd)] : [own].filter((each) => each !== undefined);
+  const isProd = subjects[0] === inProd[0];
+  // A dry run asks nobody, but knows that a test host is not on the subjects of prod.
+  if (subjects.length === 0 || (selection.dryRun && !(isProd && earlier?.tier === "test"))) return;
+
+  const presence = selection.dryRun ? "absent" : await callOnAny(hostname, subjects, around);
+  // A key that may not reach prod can do nothing to it either.
+  if (presence === "denied") return;
+  if (presence !== "absent") {
+    if (isProd) discovery.claims.confirm(hostname);
+    if (!presence.proven) notSigning.add(hostname);
+    return;
+  }
+  discovery.claims.hold(hostname);
+  const why =
+    whyUnreachable(claimed, settings.templates) ??
+    `answers discovery, but not on ${subjects[0]}, so that was ignored.\n` +
+      "Let its key subscribe to that subject. If that is not its place, a host is lying.";
+  warnings.add(hostname, why);
+}
+
+async function callOnAny(hostname: string, subjects: string[], { bus, settings }: Surroundings): Promise<Presence> {
+  let presence: Presence = "absent";
+  for (const subject of subjects) {
+    presence = await callHost(bus, settings, hostname, subject);
+    if (typeof presence !== "string") break;
+  }
+  return presence;
+}
+
+/** If by these facts the selection reaches the host in prod: its own subject there, and the one that it shares. */
+function prodSubjectsOf(host: HostFacts, selection: Selection, templates: string[]): string[] {
   const selected = selection.subjects.find(
     (subject) => host.subjects.includes(subject) && tierOfSubject(subject, templates) === "prod",
   );
-  if (host.tier !== "prod" || !(selected || isChosen(selection, host))) return selected;
-  const own = (["host", "role", "tier"] as const).map((reach) => subjectFor(host, reach, templates));
-  return own.find(Boolean) ?? selected;
+  const reached = host.tier === "prod" && (selected || isChosen(selection, host));
+  const [own, role, tier] = (["host", "role", "tier"] as const).map((reach) => subjectFor(host, reach, templates));
+  const subjects = reached ? [own, selected ?? (selection.role ? role : (tier ?? role))] : [selected];
+  return subjects.filter((subject) => subject !== undefined);
 }

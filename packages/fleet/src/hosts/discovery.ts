@@ -66,7 +66,7 @@ export class Discovery {
     const { claims, settings } = this;
     const deadline = this.askedAt + settings.discoverTimeoutMs;
     // An unsigned answer under a name with a key may only have been quicker than the signed one.
-    const mayBeBeaten = (name: string): boolean => !claims.isVouchedFor(name) && keyOf(name, settings) !== undefined;
+    const mayBeBeaten = (name: string): boolean => !claims.claimOf(name)?.proven && keyOf(name, settings) !== undefined;
     const awaited = [...expected];
     for (;;) {
       signal?.throwIfAborted();
@@ -100,15 +100,18 @@ export class Discovery {
     if (proof.proven) this.seen.add(delivery.signature?.value);
 
     const clockAheadMs = time === undefined ? undefined : time - Date.now();
+    const aboutProd = this.isAboutProd(announcement);
+    const backed = proof.proven && (!aboutProd || this.known.get(hostname)?.tier === "prod");
     // Once the wait is over, no roll call checks a claim about prod.
-    this.claims.add({ announcement, clockAheadMs, ...proof }, this.settled && this.isAboutProd(announcement));
+    this.claims.add({ announcement, clockAheadMs, backed, ...proof }, this.settled && aboutProd);
     this.answeredAt = performance.now();
     const counted = this.claims.announcementOf(hostname);
     if (counted) for (const notify of this.onAnswer) notify(counted);
   }
 
   private isAboutProd({ hostname, tier, deploy_subjects }: Announcement): boolean {
-    const tiers = deploy_subjects.map((subject) => tierOfSubject(subject, this.settings.templates));
-    return [tier, this.known.get(hostname)?.tier, ...tiers].includes("prod");
+    const isOfProd = (subject: string): boolean =>
+      subject.includes("prod") && tierOfSubject(subject, this.settings.templates) === "prod";
+    return tier === "prod" || this.known.get(hostname)?.tier === "prod" || deploy_subjects.some(isOfProd);
   }
 }

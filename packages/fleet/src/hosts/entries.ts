@@ -4,8 +4,7 @@ import { NO_SELECTION } from "../routing/selection.ts";
 import { whyUnreachable } from "../routing/subjects.ts";
 import { tierChangeProblem } from "../routing/tiers.ts";
 import { byName } from "./by-name.ts";
-import { contestedProblem } from "./claims.ts";
-import { confirmProd } from "./confirm.ts";
+import { confirmClaims } from "./confirm.ts";
 import { factsOf, type HostFacts } from "./known-hosts.ts";
 import { describeUnproven, keyOf } from "./proof.ts";
 
@@ -30,7 +29,7 @@ export async function listHosts(around: Surroundings, signal: AbortSignal | unde
   await discovery.settle([...known.keys()], true, signal);
   // A conflict is listed as one, whoever answers.
   const exclude = claims.names.filter((hostname) => conflictOf(hostname, around));
-  if (!settings.testOnly) await confirmProd({ ...NO_SELECTION, exclude }, around);
+  await confirmClaims({ ...NO_SELECTION, exclude }, around);
 
   return [...new Set([...claims.names, ...known.keys()])].sort(byName).flatMap((hostname) => {
     const [announcement, refusal] = [claims.announcementOf(hostname), claims.refusalOf(hostname)];
@@ -63,7 +62,7 @@ export function memorableHosts(around: Surroundings): Announcement[] {
 
 function conflictOf(hostname: string, { discovery: { claims }, known }: Surroundings): string | undefined {
   const [claimed, earlier] = [claims.announcementOf(hostname), known.get(hostname)];
-  if (claimed && claims.isContested(hostname)) return contestedProblem(hostname).message;
+  if (claimed && claims.isContested(hostname)) return claims.contestOf(hostname).message;
   return claimed && earlier && earlier.tier !== claimed.tier
     ? tierChangeProblem(claimed.tier, earlier).message
     : undefined;

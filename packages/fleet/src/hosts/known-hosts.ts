@@ -1,4 +1,5 @@
 import { type Address, type Announcement, type Inventory, type Labels, subjectsOf } from "@homelab-deploy/protocol";
+import { tierOfSubject } from "../routing/subjects.ts";
 import type { Sighting } from "./sightings.ts";
 
 /** A host as one source describes it. */
@@ -10,7 +11,14 @@ export interface HostFacts extends Address {
 
 /** What the client knew before it asked. The inventory outranks what hosts once said. */
 export function knownHosts(inventory: Inventory, sightings: Sighting[], templates: string[]): Map<string, HostFacts> {
-  const known = new Map<string, HostFacts>(sightings.map((seen) => [seen.hostname, { ...seen, source: "sighting" }]));
+  const known = new Map<string, HostFacts>();
+  for (const seen of sightings) {
+    // It was only a test host's word that it hears a subject of prod.
+    const subjects = seen.subjects.filter(
+      (each) => seen.tier === "prod" || !each.includes("prod") || tierOfSubject(each, templates) !== "prod",
+    );
+    known.set(seen.hostname, { ...seen, subjects, source: "sighting" });
+  }
   for (const [hostname, { tier, role, labels }] of Object.entries(inventory)) {
     const sighting = known.get(hostname);
     const seen = sighting?.tier === tier ? sighting : undefined;

@@ -35,7 +35,7 @@ export function checkProof(hostname: string, { signature, bytes }: Delivery, ask
   return refused(
     `answers with a changed key: ${signature.key}, where the inventory has ${key}.\n` +
       `If it was reinstalled or given a new key, run hd-deploy init --host-key ${hostname}=FILE. ` +
-      "If not, another host is using its name.",
+      "If the inventory's key is the new one, switch the host by hand. Otherwise another host is using its name.",
   );
 }
 

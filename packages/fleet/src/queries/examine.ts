@@ -77,7 +77,7 @@ function examineHost(host: HostEntry, tiers: Tier[], response: Response | undefi
   const error = (topic: string, message: string): Finding => ({ topic, level: "error", message });
   if (refusal) return [error("key", `It ${refusal}`)];
   if (!announcement) {
-    const remedy = `Read journalctl -u homelab-deploy-listener there. If it is gone for good, remove it from the inventory and run hd-deploy forget ${hostname}.`;
+    const remedy = `Read journalctl -u homelab-deploy-listener there. If it was reinstalled, NATS needs its new key: hd-deploy init --host-key ${hostname}=FILE. If it is gone for good, remove it from the inventory and run hd-deploy forget ${hostname}.`;
     return [error("listener", `It does not answer.\n${remedy}`)];
   }
   if (conflict) return [error("name", conflict)];

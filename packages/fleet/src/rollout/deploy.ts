@@ -13,7 +13,7 @@ import { withLease } from "./lease.ts";
 import { pinCommit } from "./pin.ts";
 import { Rollout } from "./run.ts";
 import type { Rules, Step } from "./scheduler.ts";
-import { type Member, planWaves, type Wave, withSayOverProd } from "./waves.ts";
+import { type Member, planWaves, type Wave } from "./waves.ts";
 
 export interface Deploy extends DeployOptions {
   /** The commit that the revision stands for, where the caller knows it. */
@@ -48,7 +48,7 @@ export function previewDeploy(target: Target, deploy: Deploy): Preview {
     const selfChosen = target.isSelfChosen(hostname);
     return facts ? { ...facts, selfChosen, uninvited: selfChosen && target.hasInventory } : [];
   });
-  const settings = deploy.rolloutFor(withSayOverProd(chosen).map(({ tier }) => tier));
+  const settings = deploy.rolloutFor(tiersOf(chosen, target));
   checkReboot(settings, deploy.action);
   target.requireFeatures({
     ...(settings.staged ? { rollout: "a rollout" } : target.needsFilter && { rollout: "--exclude with a subject" }),
@@ -65,6 +65,13 @@ export function previewDeploy(target: Target, deploy: Deploy): Preview {
   const absent = new Set(missing.map(({ hostname }) => hostname));
   const members = chosen.filter(({ hostname }) => !absent.has(hostname));
   return { settings, members, waves: planWaves(members, settings), missing };
+}
+
+/** The tiers whose settings apply. A test host cannot bring its own to prod by claiming a label. */
+function tiersOf(chosen: Member[], target: Target): Tier[] {
+  const hasProd = chosen.some(({ tier }) => tier === "prod");
+  const counted = chosen.filter(({ tier, selfChosen }) => !hasProd || tier === "prod" || !selfChosen);
+  return [...counted.map(({ tier }) => tier), ...target.tiersOfSubjects];
 }
 
 export function checkReboot(settings: RolloutSettings, action: DeployAction): void {

@@ -151,7 +151,7 @@ test("waves put canaries first, test before prod, low priority before high, and 
   expect(() => plan({ canary: ["ns3"] })).toThrow("Did you mean ns1?");
 });
 
-test("test hosts that have chosen themselves neither widen prod's share nor, beside an inventory, stand as its canary", () => {
+test("test hosts that have chosen themselves neither widen prod's share nor, beside an inventory, replace its canary", () => {
   const member = (hostname, tier, more = {}) => ({ hostname, tier, role: null, labels: {}, ...more });
   const prod = ["p1", "p2", "p3", "p4"].map((name) => member(name, "prod", { selfChosen: true }));
   const crowd = (more) => Array.from({ length: 96 }, (_, n) => member(`t${n}`, "test", more));
@@ -159,6 +159,6 @@ test("test hosts that have chosen themselves neither widen prod's share nor, bes
     waves.map(({ hostnames }) => hostnames.filter((name) => name[0] === "p").join()).filter(Boolean);
   const shape = { canary: 0, batch: { percent: 50 }, onePerRole: false };
   expect(prodIn(planWaves([...prod, ...crowd({ selfChosen: true })], shape))).toEqual(["p1,p2", "p3,p4"]);
-  const [first] = planWaves([...prod, ...crowd({ uninvited: true })], { ...shape, canary: 1 });
-  expect(first).toEqual({ canary: true, hostnames: ["p1"] });
+  const [first, second] = planWaves([...prod, ...crowd({ uninvited: true })], { ...shape, canary: 1 });
+  expect([first, second]).toEqual(["t0", "p1"].map((name) => ({ canary: true, hostnames: [name] })));
 });

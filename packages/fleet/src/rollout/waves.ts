@@ -25,16 +25,25 @@ export function planWaves(members: Member[], shape: Shape): Wave[] {
   const rank = ({ tier, labels }: Member): number => (tier === "test" ? 0 : 2) + (labels.priority === "low" ? 0 : 1);
   const ordered = members.toSorted((a, b) => rank(a) - rank(b) || byName(a.hostname, b.hostname));
   const canaries = new Set(chooseCanaries(ordered, shape.canary));
+  // Uninvited test hosts still go before prod, but prod gets canaries of its own.
+  const count = typeof shape.canary === "number" && members.some(isProd) ? shape.canary : 0;
+  const extraCanaries = new Set(ordered.filter((member) => member.uninvited && !isProd(member)).slice(0, count));
   // A test host can answer under many names, which must not widen prod's share.
   const counted = members.filter((member) => isProd(member) || !member.selfChosen);
   const size = { all: batchSize(shape.batch, members.length), prod: batchSize(shape.batch, counted.length) };
-  const wavesOf = (canary: boolean): Wave[] =>
-    pack(
-      ordered.filter((member) => canaries.has(member) === canary),
-      size,
-      shape.onePerRole,
-    ).map((wave) => ({ canary, hostnames: wave.map(({ hostname }) => hostname) }));
-  return [...wavesOf(true), ...wavesOf(false)];
+  const wavesOf = (group: Member[], canary: boolean): Wave[] =>
+    pack(group, size, shape.onePerRole).map((wave) => ({ canary, hostnames: wave.map(({ hostname }) => hostname) }));
+  return [
+    ...wavesOf([...extraCanaries], true),
+    ...wavesOf(
+      ordered.filter((member) => canaries.has(member)),
+      true,
+    ),
+    ...wavesOf(
+      ordered.filter((member) => !canaries.has(member) && !extraCanaries.has(member)),
+      false,
+    ),
+  ];
 }
 
 /** A share is rounded down, so that it is never exceeded, but a wave has at least one host. */
@@ -43,17 +52,13 @@ export function batchSize(batch: Shape["batch"], count: number): number {
   return "hosts" in batch ? batch.hosts : Math.max(1, Math.floor((count * batch.percent) / 100));
 }
 
-/** Where there are prod hosts, a test host that nobody has asked for decides nothing for them. */
-export function withSayOverProd<T extends Pick<Member, "tier" | "uninvited">>(members: T[]): T[] {
-  return members.some(isProd) ? members.filter((member) => isProd(member) || !member.uninvited) : members;
-}
-
 function isProd({ tier }: Pick<Member, "tier">): boolean {
   return tier === "prod";
 }
 
 function chooseCanaries(ordered: Member[], canary: Shape["canary"]): Member[] {
-  if (typeof canary === "number") return withSayOverProd(ordered).slice(0, canary);
+  const eligible = ordered.some(isProd) ? ordered.filter((member) => isProd(member) || !member.uninvited) : ordered;
+  if (typeof canary === "number") return eligible.slice(0, canary);
   return canary.map((name) => {
     const member = ordered.find(({ hostname }) => hostname === name);
     if (member) return member;

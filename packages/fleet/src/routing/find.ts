@@ -1,7 +1,6 @@
 import { Problem } from "@homelab-deploy/protocol";
 import type { Surroundings } from "../exchange/surroundings.ts";
-import { contestedProblem } from "../hosts/claims.ts";
-import { confirmProd } from "../hosts/confirm.ts";
+import { confirmClaims } from "../hosts/confirm.ts";
 import { factsOf } from "../hosts/known-hosts.ts";
 import { type Knowledge, planRoutes, type Routing } from "./routes.ts";
 import { isByName, isChosen, isExcluded, isGlob, isOpenEnded, isReached, type Selection } from "./selection.ts";
@@ -38,7 +37,7 @@ export async function findRouting(
     )
       throw tierChangeProblem(host.tier, earlier);
   }
-  if (!selection.dryRun) await confirmProd(selection, around);
+  await confirmClaims(selection, around);
   // The wait may have ended on a claim that has now been set aside.
   await discovery.settle(expected, false, signal);
 
@@ -49,7 +48,7 @@ export async function findRouting(
       claims.isContested(hostname) &&
       (named.has(hostname) || claims.rivalsOf(hostname).some((each) => isReached(selection, factsOf(each)))),
   );
-  if (contested) throw contestedProblem(contested);
+  if (contested) throw claims.contestOf(contested);
 
   const refused: Knowledge["refused"] = new Map();
   for (const hostname of claims.names) {

@@ -15,6 +15,7 @@ import { byName } from "../hosts/by-name.ts";
 import { factsOf, type HostFacts } from "../hosts/known-hosts.ts";
 import type { Routing } from "./routes.ts";
 import { expectationOf, isReached, type Selection } from "./selection.ts";
+import { tierOfSubject } from "./subjects.ts";
 
 export interface Sending {
   /** Only these hosts. They are still reached on the subjects that the selection gave, so no host can add one. */
@@ -45,6 +46,11 @@ export class Target {
   get hostnames(): string[] {
     const routed = this.routing.routes.flatMap((route) => [...route.hostnames]);
     return [...new Set([...routed, ...this.routing.unreachable.keys()])].sort(byName);
+  }
+
+  /** The tiers that the user has named by their subjects. */
+  get tiersOfSubjects(): Tier[] {
+    return this.selection.subjects.flatMap((subject) => tierOfSubject(subject, this.around.settings.templates) ?? []);
   }
 
   get observer(): Observer {

@@ -21,6 +21,6 @@ export function tierChangeProblem(tier: Tier, earlier: HostFacts): Problem {
   const listed = earlier.source === "inventory";
   return new Problem(
     `${hostname} says that it is in tier ${tier}, but ${listed ? "the inventory has it" : "it was seen before"} in ${earlier.tier}.`,
-    `Another host may be using its name. If it has moved, ${listed ? "correct the inventory" : `run hd-deploy forget ${hostname}`}.`,
+    `Another host may be using its name. If it has moved, ${listed ? "correct the inventory, or if that is right already, switch the host by hand" : `run hd-deploy forget ${hostname}`}.`,
   );
 }

@@ -48,7 +48,10 @@ export async function chooseKeys(hostnames: string[], sources: KeySources): Prom
     const chosen = hostKey(hostname, seed, sources);
     const before = sources.recorded[name] ?? seed ?? listedKeys(hostname, sources)[0];
     keys[name] = noteChange(name, chosen, before, sources);
-    if (seed && seed.key !== chosen.key) sources.warn(`keys/${name}.nkey is not in use. You can delete it.`);
+    if (seed && seed.key !== chosen.key)
+      sources.warn(
+        `keys/${name}.nkey is no longer in the inventory. Delete it once its host has been switched by hand to its new key.`,
+      );
     if (sources.knownHosts?.isRevoked(chosen.key))
       sources.warn(`${sources.knownHosts.file} marks the key of ${hostname} as @revoked. Change it with --host-key.`);
   }
@@ -121,7 +124,7 @@ function refuseSharedKeys(keys: FleetKeys): void {
       throw new UsageProblem(
         `${other} and ${name} have the same key, and each needs its own.`,
         kept_in === "host"
-          ? `On a cloned machine, delete ${SSH_HOST_KEY_FILE} and its .pub file, run ssh-keygen -A, and pass the new key with --host-key.`
+          ? `On a cloned machine, delete ${SSH_HOST_KEY_FILE} and its .pub file, run ssh-keygen -A, and pass the new key with --host-key. For a renamed host, remove the old name from hosts.json first.`
           : `Delete keys/${name}.nkey, and run init again.`,
       );
     owners.set(key, name);
