@@ -11,13 +11,15 @@ export class Refusal extends Error {
   }
 }
 
-/** `keepOpen` lifts the idle limit for a request that has proved itself. */
-export type Handler = (request: Request, keepOpen: () => void) => Response | Promise<Response>;
+/** `keepOpen` lifts the idle limit for a request that has proved itself, or sets another. */
+export type Handler = (request: Request, keepOpen: (idleSeconds?: number) => void) => Response | Promise<Response>;
+/** For a server that also needs the sender's address. */
+export type PeerHandler = (...args: [...Parameters<Handler>, peer: () => string]) => ReturnType<Handler>;
 
 export interface HttpOptions {
   address: HttpAddress;
   tls?: { cert: string; key: string } | undefined;
-  handle: Handler;
+  handle: PeerHandler;
   onRefusal?(refusal: Refusal, request: Request): void;
 }
 
@@ -33,7 +35,11 @@ export function serveHttp({ address, tls, handle, onRefusal }: HttpOptions): Htt
   const fetch = async (request: Request, server: Bun.Server<undefined>): Promise<Response> => {
     try {
       if (!URL.canParse(request.url)) throw new Refusal(400, "The request has no valid Host header.");
-      return await handle(request, () => server.timeout(request, 0));
+      return await handle(
+        request,
+        (idleSeconds = 0) => server.timeout(request, idleSeconds),
+        () => server.requestIP(request)?.address ?? "",
+      );
     } catch (error) {
       const refusal = error instanceof Refusal ? error : new Refusal(500, messageOf(error));
       onRefusal?.(refusal, request);

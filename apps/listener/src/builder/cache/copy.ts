@@ -1,0 +1,78 @@
+import { Fault, UsageProblem } from "@homelab-deploy/protocol";
+import {
+  type Control,
+  capture,
+  describeExit,
+  type Environment,
+  explainBuild,
+  hideCredentials,
+  NIX,
+  withoutNarinfoCache,
+} from "@homelab-deploy/rebuild";
+
+const BINARY_CACHE = /^(file|s3|https?):/;
+/** After this a system is copied again, because the other cache may have dropped some of it. */
+const TRUST_COPY_MS = 60_000;
+
+export interface CopySettings {
+  url: string;
+  keyFile: string;
+  /** Takes a temporary directory. */
+  stateDir: string;
+  env: Environment;
+}
+
+/** Puts closures into another store, with our signature on every path. */
+export class Copier {
+  private readonly copiedAt = new Map<string, number>();
+  private readonly target: string;
+
+  constructor(private readonly settings: CopySettings) {
+    // The URL becomes a line of nix.conf, which these would end.
+    if (!/^(file|s3|https?|ssh-ng):\/\/[^\s#]+$/.test(settings.url)) {
+      throw new UsageProblem(
+        "The store to copy to is not a URL that can take signed paths.",
+        "Give a file://, s3://, http://, https:// or ssh-ng:// URL, without spaces or #.",
+      );
+    }
+    this.target = withDefaults(settings.url, settings.keyFile);
+  }
+
+  async copy(system: string, control: Control): Promise<void> {
+    if (performance.now() - (this.copiedAt.get(system) ?? -Infinity) < TRUST_COPY_MS) return;
+    const { env, stateDir, keyFile } = this.settings;
+    // Not an argument, where every user of the machine could read its credentials.
+    const config = `${env.NIX_CONFIG ?? ""}\nstore = ${this.target}`;
+    await withoutNarinfoCache({ ...env, NIX_CONFIG: config }, stateDir, async (inTarget) => {
+      await this.nix(["copy", "--no-check-sigs", "--from", env.NIX_REMOTE || "auto", system], inTarget, control);
+      // A copy signs nothing over SSH, and nowhere a path that was there already.
+      await this.nix(["store", "sign", "--recursive", "--key-file", keyFile, system], inTarget, control);
+    });
+    this.copiedAt.set(system, performance.now());
+  }
+
+  retain(systems: string[]): void {
+    for (const system of this.copiedAt.keys()) if (!systems.includes(system)) this.copiedAt.delete(system);
+  }
+
+  private async nix(args: string[], env: Environment, control: Control): Promise<void> {
+    const limits = ["--option", "connect-timeout", "10", "--option", "download-attempts", "3"];
+    const done = await capture({ argv: [...NIX, ...args, ...limits], env, ...control });
+    if (done.code === 0) return;
+    const reasons = explainBuild(hideCredentials(done.stderr, this.settings.url).trim().split("\n"));
+    throw new Fault(
+      "build_failed",
+      [`The system is built, but copying it to the cache failed: nix ${describeExit(done)}.`, ...reasons].join("\n"),
+      "Check that the builder's user may write to the store of --copy-to, and that it has room. Over SSH that user must be one of Nix's trusted-users there.",
+    );
+  }
+}
+
+/** Nix's default compression is xz, which takes minutes for a system. */
+function withDefaults(url: string, keyFile: string): string {
+  if (!BINARY_CACHE.test(url)) return url;
+  const defaults = { compression: "zstd", "secret-key": keyFile.split("/").map(encodeURIComponent).join("/") };
+  return Object.entries(defaults)
+    .filter(([name]) => !new RegExp(`[?&]${name}=`).test(url))
+    .reduce((all, [name, value]) => `${all}${all.includes("?") ? "&" : "?"}${name}=${value}`, url);
+}
