@@ -43,6 +43,9 @@ in
     specialisation = optional name "The specialisation to run. Unless set, the host stays in the one that it runs.";
     activation = optional (types.enum [ "direct" "nixos-rebuild" ])
       "direct verifies a system before it becomes the boot default. It is used unless rebuildCommand or rebuildArgs need nixos-rebuild.";
+    builderKeys = withDefault (types.listOf (types.strMatching "U[A-Z2-7]{55}")) [ ]
+      "Builders' public keys. With any, this host downloads its systems and does not evaluate them.";
+    buildFallback = toggle "Build on this host while no builder answers.";
     timeout = withDefault duration 600 "The limit for a build, and again for an activation.";
     rebuildCommand = optional types.str "A command to run instead of nixos-rebuild.";
     rebuildArgs = list "Extra arguments for nixos-rebuild.";

@@ -8,6 +8,8 @@
   flakeAttribute = "flake-attribute";
   specialisation = "specialisation";
   activation = "activation";
+  builderKeys = "builder-key";
+  buildFallback = "build-fallback";
   timeout = "timeout";
   stateDir = "state-dir";
   rebuildCommand = "rebuild-command";

@@ -14,25 +14,24 @@ import {
   toggle,
   withDefault,
 } from "@homelab-deploy/command-line";
-import { choice, MAX_JOB_STARTS_PER_MINUTE, Name, Tier } from "@homelab-deploy/protocol";
+import { AttributeName, choice, MAX_JOB_STARTS_PER_MINUTE, Name, PublicKey, Tier } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 
-const TrustedKey = v.pipe(
+const NoSeed = v.pipe(
   v.string(),
   v.check(
     (text) => !text.startsWith("S"),
     "must be a public key, not a seed: hd-deploy keygen --public FILE prints it.",
   ),
+);
+
+const TrustedKey = v.pipe(
+  NoSeed,
   v.transform((text) => text.trim().split(/=(.*)/s, 2) as [string, string?]),
   v.tuple([
     v.pipe(v.string(), v.check(isUserKey, "must be a user's whole public key, which starts with U.")),
     v.optional(Name),
   ]),
-);
-
-const AttributeName = v.pipe(
-  v.string(),
-  v.regex(/^\w[\w.+-]{0,254}$/, "must be letters, digits and - _ . +, such as web1.example.com."),
 );
 
 const HttpUrl = v.pipe(
@@ -58,6 +57,11 @@ export const flags = {
     hint: "direct|nixos-rebuild",
     about: "Verify before the boot default moves, or leave the switch to nixos-rebuild",
   }),
+  "builder-key": repeated(v.pipe(NoSeed, v.trim(), PublicKey), {
+    hint: "KEY",
+    about: "Download systems from a builder with this public key",
+  }),
+  "build-fallback": toggle("Build here while no builder answers"),
   ...connectionFlags,
   timeout: withDefault(Duration, "600", {
     hint: "DURATION",

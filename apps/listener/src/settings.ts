@@ -14,6 +14,7 @@ import {
 import {
   type Address,
   type BusSettings,
+  buildSubject,
   DEFAULT_RESPONSE_PREFIX,
   DEFAULT_TEMPLATES,
   type HttpAddress,
@@ -25,6 +26,7 @@ import {
 } from "@homelab-deploy/protocol";
 import {
   type Checks,
+  isImpure,
   parseFlakeUrl,
   type RebuildArgs,
   readRebuildArgs,
@@ -32,7 +34,7 @@ import {
   System,
 } from "@homelab-deploy/rebuild";
 import { flags } from "./flags.ts";
-import type { JobSettings } from "./state/formats.ts";
+import type { BuilderAccess, JobSettings } from "./state/formats.ts";
 
 export interface Settings {
   address: Address;
@@ -61,6 +63,7 @@ export const usage: Usage = {
   examples: [
     "hd-listener --hostname ns1 --tier prod --role dns --flake-url git+https://git.example.com/lab/hosts \\",
     "  --nats-url nats://nats.example.com --nkey-file /run/secrets/host.nkey",
+    "hd-listener builder --help",
   ],
 };
 
@@ -76,6 +79,16 @@ export function readSettings(args: string[], env: Environment): Settings {
   const systemRoot = values["system-root"];
   const templates = values["deploy-subject"].length > 0 ? values["deploy-subject"] : DEFAULT_TEMPLATES;
   const rebuildArgs = readRebuildArgs(values["rebuild-arg"]);
+  const bus = busSettings(values, `hd-listener ${values.hostname}`, CONNECT_TIMEOUT_MS);
+  const keys = values["builder-key"];
+  const builder = {
+    keys,
+    fallback: values["build-fallback"],
+    subject: buildSubject(discoverSubject, values.hostname),
+    responsePrefix: prefix ?? responsePrefixFor(discoverSubject),
+    bus,
+  };
+  checkBuilder(builder, values.activation, rebuildArgs);
   const settings: Settings = {
     address,
     labels: toLabels(values.label),
@@ -85,13 +98,14 @@ export function readSettings(args: string[], env: Environment): Settings {
     responsePrefixes: prefix ? [prefix] : [...new Set([responsePrefixFor(discoverSubject), DEFAULT_RESPONSE_PREFIX])],
     trustedKeys: new Map(values["trusted-key"].map(([key, name]) => [key, name ?? null])),
     jobStartsPerMinute: values["rate-limit"],
-    bus: busSettings(values, `hd-listener ${values.hostname}`, CONNECT_TIMEOUT_MS),
+    bus,
     job: {
       hostname: values.hostname,
       flakeUrl: values["flake-url"],
       flakeAttribute: values["flake-attribute"],
       specialisation: values.specialisation ?? rebuildArgs.specialisation,
-      activation: chooseActivation(values.activation, values["rebuild-command"], rebuildArgs),
+      activation:
+        keys.length > 0 ? "direct" : chooseActivation(values.activation, values["rebuild-command"], rebuildArgs),
       timeoutMs: values.timeout,
       stateDir: values["state-dir"] ?? join(systemRoot, "var/lib/homelab-deploy"),
       systemRoot,
@@ -106,6 +120,7 @@ export function readSettings(args: string[], env: Environment): Settings {
       retention: { count: values["keep-generations"], ageMs: values["keep-generations-for"] },
       allowRefs: values["allow-ref"],
       allowedSigners: values["allowed-signers"],
+      builder: keys.length > 0 ? builder : undefined,
     },
     checks: {
       units: values["health-unit"],
@@ -140,6 +155,27 @@ function chooseActivation(
   }
   // A command of the user's own may do more than switch, so it keeps the whole job.
   return chosen ?? (command !== undefined || forActivation ? "nixos-rebuild" : "direct");
+}
+
+function checkBuilder(
+  { keys, fallback }: BuilderAccess,
+  activation: JobSettings["activation"],
+  args: RebuildArgs,
+): void {
+  if (keys.length === 0) {
+    if (fallback)
+      throw new UsageProblem("--build-fallback is for a host with a builder.", "Add --builder-key, or leave it out.");
+    return;
+  }
+  const clash =
+    (activation === "nixos-rebuild" && "--activation nixos-rebuild") ||
+    (args.forActivation && `--rebuild-arg=${args.forActivation}`) ||
+    (isImpure(args.common) && "A --rebuild-arg that changes the evaluation");
+  if (clash)
+    throw new UsageProblem(
+      `${clash} needs this host to evaluate, which --builder-key spares it.`,
+      "Leave one of them out.",
+    );
 }
 
 function rebuildCommand(chosen: string | undefined, systemRoot: string, env: Environment): string {

@@ -13,6 +13,7 @@ export type BusEvent =
 interface Subscription {
   subject: string;
   receive: (delivery: Delivery) => void;
+  queue: string | undefined;
   cancel?: () => void;
 }
 
@@ -68,8 +69,14 @@ export class Bus {
     return () => this.observers.delete(observer);
   }
 
-  subscribe(subject: string, receive: (delivery: Delivery) => void): () => void {
-    const subscription: Subscription = { subject, receive, cancel: this.connection?.subscribe(subject, receive) };
+  /** Of the subscribers in one `queue` group, only one gets each message. */
+  subscribe(subject: string, receive: (delivery: Delivery) => void, queue?: string): () => void {
+    const subscription: Subscription = {
+      subject,
+      receive,
+      queue,
+      cancel: this.connection?.subscribe(subject, receive, queue),
+    };
     this.subscriptions.add(subscription);
     return () => {
       this.subscriptions.delete(subscription);
@@ -104,7 +111,7 @@ export class Bus {
     for (const timer of this.denied.values()) clearTimeout(timer);
     this.denied.clear();
     this.publicKey = connection.key.publicKey;
-    for (const each of this.subscriptions) each.cancel = connection.subscribe(each.subject, each.receive);
+    for (const each of this.subscriptions) each.cancel = connection.subscribe(each.subject, each.receive, each.queue);
     void connection.lost.then(() => connection.close());
     if (this.subscriptions.size > 0 && !(await connection.flush())) return;
     this.emit({ type: "connected", server: connection.server });
@@ -125,7 +132,7 @@ export class Bus {
     const timer = this.denied.get(subject);
     for (const each of [...this.subscriptions].filter((each) => each.subject === subject)) {
       each.cancel?.();
-      each.cancel = connection.subscribe(subject, each.receive);
+      each.cancel = connection.subscribe(subject, each.receive, each.queue);
     }
     // NATS never says yes. Another denial would have replaced the timer by the end of the flush.
     if (!(await connection.flush()) || this.denied.get(subject) !== timer) return;

@@ -9,6 +9,8 @@ import { readSignature, type Signature, signAnswer, signRequest } from "./signat
 export interface Delivery {
   /** The subject that was subscribed to. The server's word for it is not taken, or it could redirect a signed request. */
   subject: string;
+  /** Where the server says that it was published, which tells what a wildcard has matched. */
+  sentTo: string;
   bytes: Uint8Array;
   signature: Signature | undefined;
   /** The server's word that nobody subscribes to what was published with this reply subject. */
@@ -50,14 +52,21 @@ export class Connection {
     return this.nats.info?.max_payload ?? DEFAULT_MAX_PAYLOAD;
   }
 
-  subscribe(subject: string, receive: (delivery: Delivery) => void): () => void {
+  subscribe(subject: string, receive: (delivery: Delivery) => void, queue?: string): () => void {
     if (this.nats.isClosed()) return () => {};
     const subscription = this.nats.subscribe(subject, {
+      queue,
       callback: (error, message) => {
         if (error) return;
         const headers = headersOf(message);
         const nobodyListens = message.data.length === 0 && headers?.code === NO_RESPONDERS;
-        receive({ subject, bytes: message.data, signature: readSignature(headers), nobodyListens });
+        receive({
+          subject,
+          sentTo: message.subject,
+          bytes: message.data,
+          signature: readSignature(headers),
+          nobodyListens,
+        });
       },
     });
     return () => subscription.unsubscribe();

@@ -1,4 +1,5 @@
 export * from "./actions.ts";
+export * from "./builds.ts";
 export * from "./discovery.ts";
 export * from "./encoding.ts";
 export * from "./errors.ts";

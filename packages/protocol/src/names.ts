@@ -30,6 +30,12 @@ export const Name = v.pipe(
   v.check((name) => name !== "all" && name !== "role", 'must not be "all" or "role", which subjects reserve.'),
 );
 
+/** A name in a flake's nixosConfigurations, or of a specialisation. */
+export const AttributeName = v.pipe(
+  Text,
+  v.regex(/^\w[\w.+-]{0,254}$/, "must be letters, digits and - _ . +, such as web1.example.com."),
+);
+
 export const Revision = v.pipe(
   Text,
   v.maxLength(MAX_REVISION_LENGTH, `must be at most ${MAX_REVISION_LENGTH} characters long.`),

@@ -7,6 +7,7 @@ import { ChangePlan, Finding, Generation, HostState, JobSummary, Requester, Reso
 export const PHASES = [
   "resolve",
   "build",
+  "download",
   "plan",
   "prepare",
   "activate",

@@ -1,4 +1,5 @@
 import type { Command } from "../command.ts";
+import { build } from "./build.ts";
 import { cancel } from "./cancel.ts";
 import { deploy } from "./deploy.ts";
 import { doctor } from "./doctor.ts";
@@ -20,6 +21,7 @@ import { unlock } from "./unlock.ts";
 export const commands: Record<string, Command> = {
   deploy,
   plan,
+  build,
   rollback,
   cancel,
   lock,

@@ -5,7 +5,7 @@ import { build, builtEarlier } from "../job/steps/build.ts";
 import { resolve } from "../job/steps/resolve.ts";
 import { keepBuilt } from "../job/steps/roots.ts";
 
-/** The first step of a rollout: it builds, and keeps the system for the activation. */
+/** Gets a system and keeps it for its activation: the first step of a rollout, or `hd-deploy build`. */
 export async function buildOnly(request: RequestOf<"build">, context: JobContext): Promise<Outcome> {
   const pin = await resolve(request, context);
   await keepBuilt(builtEarlier(pin, context) ?? (await build(pin, context)), context);

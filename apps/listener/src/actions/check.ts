@@ -1,17 +1,18 @@
-import { existsSync, statfsSync } from "node:fs";
 import { join } from "node:path";
 import { MIN_MAX_PAYLOAD, RAISE_MAX_PAYLOAD } from "@homelab-deploy/bus";
 import { type Finding, formatBytes, messageOf, type Reply, type RequestOf } from "@homelab-deploy/protocol";
 import { describeRemote, parseFlakeUrl } from "@homelab-deploy/rebuild";
-import { missingTools, requiredTools } from "../job/launch.ts";
+import { requiredTools } from "../job/launch.ts";
 import type { Service } from "../service/context.ts";
+import { checkDisk, checkTools } from "../service/findings.ts";
+import type { JobSettings } from "../state/formats.ts";
 
 const MIB = 2 ** 20;
 
 /** The host's part of `hd-deploy doctor`. It changes nothing. */
 export async function check(_query: RequestOf<"check">, { settings, remote, bus }: Service): Promise<Partial<Reply>> {
   const { job } = settings;
-  const missing = missingTools([...requiredTools(job), "nix", "nix-env", "nix-store"]).map(({ message }) => message);
+  const builders = checkBuilders(job);
   const repository = await remote.refs().then(
     (): Finding => ({
       topic: "repository",
@@ -21,8 +22,9 @@ export async function check(_query: RequestOf<"check">, { settings, remote, bus 
     (error: unknown): Finding => ({ topic: "repository", level: "error", message: messageOf(error) }),
   );
   const findings: Finding[] = [
-    { topic: "tools", level: missing.length > 0 ? "error" : "ok", message: missing.join("\n") || "all found" },
+    checkTools([...requiredTools(job), "nix", "nix-env", "nix-store"]),
     repository,
+    ...(await builders),
     await checkSubjects(bus),
     ...checkMaxPayload(bus),
     ...checkDisk("store", process.env.NIX_STORE_DIR ?? join(job.systemRoot, "nix/store"), 2048 * MIB),
@@ -46,18 +48,7 @@ function checkMaxPayload({ maxPayload }: Service["bus"]): Finding[] {
   return [{ topic: "max_payload", level: "error", message: `${what}\n${RAISE_MAX_PAYLOAD}` }];
 }
 
-function checkDisk(name: string, path: string, enough: number): Finding[] {
-  if (!existsSync(path)) return [];
-  const { bavail, bsize } = statfsSync(path);
-  const free = bavail * bsize;
-  const message = `${formatBytes(free)} free in ${path}`;
-  if (free >= enough) return [{ topic: `disk (${name})`, level: "ok", message }];
-  const remedy = "Make room, for example with nix-collect-garbage --delete-older-than 30d.";
-  return [
-    {
-      topic: `disk (${name})`,
-      level: free < enough / 10 ? "error" : "warning",
-      message: `Only ${message}.\n${remedy}`,
-    },
-  ];
+async function checkBuilders({ builder, flakeUrl }: JobSettings): Promise<Finding[]> {
+  if (!builder) return [];
+  return (await import("../builder/client/examine.ts")).examineBuilders(builder, flakeUrl);
 }

@@ -20,7 +20,7 @@ function usesSystemd({ systemRoot }: JobSettings): boolean {
 export function requiredTools(settings: JobSettings): string[] {
   return [
     "git",
-    settings.rebuildCommand,
+    settings.builder && !settings.builder.fallback ? "nix-store" : settings.rebuildCommand,
     ...(settings.allowedSigners ? ["ssh-keygen"] : []),
     ...(usesSystemd(settings) ? ["systemd-run", "systemctl"] : []),
   ];
@@ -51,6 +51,13 @@ export function treeOf({ id, created }: JobRecord, kind: "harmless" | "activatio
 /** Tells flake URLs apart without storing the credentials that they may hold. */
 export function flakeHash({ flakeUrl }: JobSettings): string {
   return Bun.SHA256.hash(flakeUrl, "hex");
+}
+
+/** Tells apart what decides whether a builder serves this host. Undefined where the host can do without one. */
+export function builderHash({ builder, flakeUrl }: JobSettings): string | undefined {
+  if (!builder || builder.fallback) return undefined;
+  const { keys, subject, responsePrefix, bus } = builder;
+  return Bun.SHA256.hash(JSON.stringify([keys, subject, responsePrefix, bus.servers, bus.key, flakeUrl]), "hex");
 }
 
 export type Launcher = typeof launchJob;

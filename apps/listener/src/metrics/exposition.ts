@@ -2,11 +2,9 @@ import { VERSION } from "@homelab-deploy/command-line";
 import { readState } from "../actions/status.ts";
 import type { Service } from "../service/context.ts";
 import type { Totals } from "../state/formats.ts";
+import { family, gauge, type Sample } from "./format.ts";
 import { BUCKET_SECONDS } from "./totals.ts";
 
-type Sample = [labels: Record<string, string>, value: number | boolean, suffix?: string];
-
-/** Prometheus's text format. */
 export function renderMetrics(totals: Totals, service: Service): string {
   const state = readState(service);
   const { hostname, tier } = service.settings.address;
@@ -22,8 +20,6 @@ export function renderMetrics(totals: Totals, service: Service): string {
   ]);
   const by = (label: string, counts: Iterable<[string, number]>): Sample[] =>
     [...counts].map(([value, count]) => [{ [label]: value }, count]);
-  const gauge = (name: string, help: string, value: number | boolean): string =>
-    family(name, "gauge", help, [[{}, value]]);
   return [
     family("info", "gauge", "The listener's version and the running commit.", [
       [{ hostname, tier, version: VERSION, commit: state.commit ?? "" }, 1],
@@ -49,13 +45,4 @@ export function renderMetrics(totals: Totals, service: Service): string {
     gauge("locked", "Whether an admin has locked this host.", Boolean(state.lock)),
     gauge("nats_connected", "Whether the listener is connected to NATS.", service.responder.connected),
   ].join("");
-}
-
-function family(shortName: string, type: string, help: string, samples: Sample[]): string {
-  const name = `homelab_deploy_${shortName}`;
-  const lines = samples.map(([labels, value, suffix = ""]) => {
-    const pairs = Object.entries(labels).map(([label, text]) => `${label}=${JSON.stringify(text)}`);
-    return `${name}${suffix}${pairs.length > 0 ? `{${pairs.join()}}` : ""} ${Number(value)}\n`;
-  });
-  return `# HELP ${name} ${help}\n# TYPE ${name} ${type}\n${lines.join("")}`;
 }

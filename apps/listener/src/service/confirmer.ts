@@ -1,6 +1,6 @@
 import { proveConnection } from "@homelab-deploy/bus";
 import { describeRequester, messageOf, revisionOf } from "@homelab-deploy/protocol";
-import { flakeHash, missingTools, requiredTools } from "../job/launch.ts";
+import { builderHash, flakeHash, missingTools, requiredTools } from "../job/launch.ts";
 import type { Settings } from "../settings.ts";
 import type { Challenge, Confirmation } from "../state/formats.ts";
 import type { Job } from "../state/job-store.ts";
@@ -35,7 +35,11 @@ export class Confirmer {
         if (obstacle.problem === null) this.answered = nonce;
       });
     this.working = true;
-    const obstacle = this.distrust() ?? (await this.tryConnection()) ?? (await this.tryRepository(challenge, tell));
+    const obstacle =
+      this.distrust() ??
+      (await this.tryConnection()) ??
+      (await this.tryRepository(challenge, tell)) ??
+      (await this.tryBuilder(challenge));
     tell(obstacle ?? { problem: null });
     if (obstacle) await Bun.sleep(RETRY_MS);
     this.working = false;
@@ -78,5 +82,17 @@ export class Confirmer {
         messageOf,
       );
     return problem === undefined ? undefined : { problem, lockedOut: "passing" };
+  }
+
+  /** Likewise only where the way to it has changed. */
+  private async tryBuilder({ builder }: Challenge): Promise<Obstacle | undefined> {
+    const { job } = this.settings;
+    const isTried = [builder, undefined].includes(builderHash(job));
+    if (!job.builder || isTried || revisionOf(this.job.record.request) === undefined) return undefined;
+    const { examineBuilders } = await import("../builder/client/examine.ts");
+    const error = (await examineBuilders(job.builder, job.flakeUrl)).find(
+      ({ level, topic }) => level === "error" && !topic.includes("disk"),
+    );
+    return error && { problem: `Its ${error.topic}: ${error.message}`, lockedOut: "passing" };
   }
 }

@@ -9,7 +9,7 @@ const DEADLINE_MS = 10_000;
 export class Remote {
   private asking: Promise<Refs> | undefined;
 
-  constructor(private readonly settings: JobSettings) {}
+  constructor(private readonly settings: Pick<JobSettings, "flakeUrl" | "stateDir">) {}
 
   refs(): Promise<Refs> {
     const { flakeUrl, stateDir } = this.settings;

@@ -1,4 +1,4 @@
-import { Bus, type BusEvent } from "@homelab-deploy/bus";
+import { Bus } from "@homelab-deploy/bus";
 import { VERSION } from "@homelab-deploy/command-line";
 import { type Launcher, missingTools, requiredTools } from "../job/launch.ts";
 import type { Settings } from "../settings.ts";
@@ -7,6 +7,7 @@ import { currentChecks } from "../state/current-checks.ts";
 import { Holds } from "../state/holds.ts";
 import { Journal } from "../state/journal/journal.ts";
 import { bestEffort } from "../state/stored-file.ts";
+import { connectionLogger } from "./connection-log.ts";
 import type { Service } from "./context.ts";
 import { answerDiscovery } from "./discovery.ts";
 import { answerToFormerName } from "./former-name.ts";
@@ -52,7 +53,7 @@ export async function startService(settings: Settings, launcher: Launcher): Prom
     starts: { deploy: rate(), rollback: rate(), probe: rate() },
     requestLog: floodProof(log),
   };
-  bus.observe(connectionLogger(settings));
+  bus.observe(connectionLogger(log));
   bus.subscribe(discoverSubject, (delivery) => answerDiscovery(delivery, service));
   for (const subject of deploySubjects) bus.subscribe(subject, (delivery) => handleRequest(delivery, service));
   answerToFormerName(bus, service);
@@ -68,22 +69,4 @@ function publishChecks({ job, checks }: Settings): void {
   const file = currentChecks(job.stateDir);
   file.remove();
   bestEffort(() => file.write(checks));
-}
-
-function connectionLogger({ log }: Settings): (event: BusEvent) => void {
-  let lastFailure = "";
-  const deniedSubscriptions = new Set<string>();
-  return (event) => {
-    if (event.type === "connected") log.info("connected", { server: event.server });
-    if (event.type === "disconnected") log.warn("disconnected", { message: event.reason });
-    // A long outage is one line, not one per attempt.
-    if (event.type === "failed" && event.reason !== lastFailure) log.error("connect_failed", { message: event.reason });
-    if (event.type === "disconnected") deniedSubscriptions.clear();
-    if (event.type === "denied" && !deniedSubscriptions.has(event.subject)) {
-      if (event.operation === "subscription") deniedSubscriptions.add(event.subject);
-      const message = `NATS denies this key the ${event.operation}. Allow the subject in the server's permissions.`;
-      log.error(`${event.operation}_denied`, { subject: event.subject, message });
-    }
-    lastFailure = event.type === "failed" ? event.reason : "";
-  };
 }

@@ -5,6 +5,25 @@ import { ERROR_CODES, Hold, JobRequest, Requester, Response } from "@homelab-dep
 import { Checks, ProcessId, Snapshot } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
 
+const OptionalText = v.optional(v.string());
+
+/** How a host reaches its builders, and which it trusts. */
+export const BuilderAccess = v.object({
+  keys: v.array(v.string()),
+  fallback: v.boolean(),
+  subject: v.string(),
+  responsePrefix: v.string(),
+  bus: v.object({
+    servers: v.array(v.string()),
+    key: v.union([v.object({ file: v.string() }), v.object({ command: v.string() })]),
+    tls: v.object({ ca: OptionalText, cert: OptionalText, key: OptionalText }),
+    tlsFirst: v.optional(v.boolean()),
+    connectTimeoutMs: v.number(),
+    name: v.string(),
+  }),
+});
+export type BuilderAccess = v.InferOutput<typeof BuilderAccess>;
+
 export const JobSettings = v.object({
   hostname: v.string(),
   flakeUrl: v.string(),
@@ -26,6 +45,7 @@ export const JobSettings = v.object({
   retention: v.object({ count: v.optional(v.number()), ageMs: v.optional(v.number()) }),
   allowRefs: v.array(v.string()),
   allowedSigners: v.optional(v.string()),
+  builder: v.optional(BuilderAccess),
 });
 export type JobSettings = v.InferOutput<typeof JobSettings>;
 
@@ -119,6 +139,8 @@ export const Challenge = v.object({
   nonce: v.string(),
   /** A hash of the flake URL that is known to work. A listener with another one has to reach it. */
   flake: v.optional(v.string()),
+  /** The same for the way to its builder. */
+  builder: v.optional(v.string()),
 });
 export type Challenge = v.InferOutput<typeof Challenge>;
 

@@ -6,7 +6,8 @@ import { type CacheAddress, checkAddress } from "./download-address.ts";
 import { DISK_FULL, DownloadFailure, FREE_SPACE } from "./download-failure.ts";
 import { DownloadLog } from "./download-log.ts";
 import { runPiped } from "./download-process.ts";
-import { type Control, RESULT_LINK } from "./rebuild.ts";
+import type { Control } from "./explained.ts";
+import { RESULT_LINK } from "./rebuild.ts";
 import { hideCredentials, isOutputPath, storeDirOf, withoutNarinfoCache } from "./stores.ts";
 
 export interface DownloadOptions extends Control {

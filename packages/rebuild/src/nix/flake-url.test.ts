@@ -2,7 +2,7 @@ import { expect, test } from "bun:test";
 import { UsageProblem } from "@homelab-deploy/protocol";
 import * as fc from "fast-check";
 import { holds, trickyText } from "../../../../tests/lab/properties.ts";
-import { parseFlakeUrl, pinnedRef } from "./flake-url.ts";
+import { parseFlakeUrl, pinnedRef, repositoryOf } from "./flake-url.ts";
 
 const commit = "a".repeat(40);
 const PIN = `ref=refs/heads/x&rev=${commit}`;
@@ -76,5 +76,15 @@ test("any text is refused or gives git a URL, never an option", () => {
       }
       return /^(git|https|ssh|file):\/\/\S+$/.test(remote);
     }),
+  );
+});
+
+test("a repository is the same over any protocol, and another with another directory, path or server", () => {
+  const count = (...urls) => new Set(urls.map((url) => repositoryOf(parseFlakeUrl(url)))).size;
+  const https = "git+https://user:token@GitHub.com/lab/hosts.git";
+  expect(repositoryOf(parseFlakeUrl(`${https}?dir=nix`))).toBe("github.com/lab/hosts?dir=nix");
+  expect(count(https, "git+ssh://git@github.com:2222/lab/hosts?shallow=1&ref=main", "github:lab/hosts")).toBe(1);
+  expect(count(https, `${https}?dir=a`, `${https}?submodules=1`, "git://github.com:1/lab/hosts", "github:lab/b")).toBe(
+    5,
   );
 });

@@ -69,6 +69,15 @@ export function describeRemote({ remote }: FlakeUrl): string {
   return redact(remote.replace(/^[a-z]+:\/\/(?:[^/]*@)?/, "").replace(/\?.*/, ""));
 }
 
+/** Equal for two URLs of one flake, whatever their protocol and credentials, such as `git.example.com/lab/hosts?dir=nix`. */
+export function repositoryOf({ remote, parameters }: FlakeUrl): string {
+  const [, scheme, host = "", port = "", path = ""] = /^(\w+):\/\/(?:[^/]*@)?(.*?)(:\d+)?(\/[^?]*)/.exec(remote) ?? [];
+  // One forge has its own ports for SSH and HTTPS, but two servers on one machine differ by nothing else.
+  const ownPort = scheme === "ssh" || [":80", ":443", ":9418"].includes(port) ? "" : port;
+  const content = parameters.filter((pair) => /^(dir|submodules|lfs|exportIgnore)=(?!0?$)/.test(pair)).sort();
+  return withQuery(`${host.toLowerCase()}${ownPort}${path.replace(/(\.git)?\/*$/, "")}`, content);
+}
+
 function keyOf(pair: string): string {
   return pair.split("=")[0] ?? "";
 }

@@ -1,9 +1,9 @@
 import { join } from "node:path";
 import { type DeployAction, Fault } from "@homelab-deploy/protocol";
-import { type Command, describeExit, type Environment, type Exit, runLogged } from "../process/run.ts";
+import type { Command, Environment, Exit } from "../process/run.ts";
 import { switchCommand } from "../system/switch.ts";
 import { realPath } from "../system/system.ts";
-import { explainActivation, explainBuild, hintFor, isVerdict } from "./explain.ts";
+import { type Control, type Ending, runExplained } from "./explained.ts";
 
 export interface RebuildSettings {
   command: string;
@@ -20,21 +20,6 @@ export interface RebuildSettings {
 }
 
 export const RESULT_LINK = "result";
-export const OUTPUT_FILE = "output";
-
-/** Enough for Nix's longest traces. */
-const TAIL_LINES = 400;
-
-export type Control = Pick<Command, "signal" | "tree" | "onStart">;
-
-/** How a command ended. */
-export interface Ending {
-  exit: Exit;
-  /** The last of its output. */
-  output: string[];
-  /** Unless it succeeded. */
-  fault: Fault | undefined;
-}
 
 /** nixos-rebuild, in either of its flavours, and the switch that it ends with. */
 export class Rebuild {
@@ -69,30 +54,9 @@ export class Rebuild {
   }
 
   private async run(program: string, action: string, argv: Command["argv"], control: Control): Promise<Ending> {
-    const { env, workDir, onLines, onExit } = this.settings;
-    let tail: string[] = [];
-    // These come long before the end, where systemctl's account of each failed unit follows.
-    const verdicts: string[] = [];
-    const exit = await runLogged({ argv, env, cwd: workDir, ...control }, join(workDir, OUTPUT_FILE), (lines) => {
-      tail = tail.concat(lines);
-      verdicts.push(
-        ...tail
-          .splice(0, tail.length - TAIL_LINES)
-          .filter(isVerdict)
-          .slice(0, TAIL_LINES - verdicts.length),
-      );
-      onLines(lines);
-    });
-    onExit(program === "nixos-rebuild" ? action : `${program} ${action}`, exit);
-    const output = [...verdicts, ...tail];
-    if (exit.code === 0) return { exit, output, fault: undefined };
-    const reasons = action === "build" ? explainBuild(output) : explainActivation(output);
-    const what = [`${program} ${action} ${describeExit(exit)}.`, ...reasons.map(abbreviate)].join("\n");
-    return { exit, output, fault: new Fault("build_failed", what, hintFor(what)) };
+    const kind = action === "build" ? "build" : "activation";
+    const ending = await runExplained(`${program} ${action}`, argv, kind, control, this.settings);
+    this.settings.onExit(program === "nixos-rebuild" ? action : `${program} ${action}`, ending.exit);
+    return ending;
   }
-}
-
-/** Keeps the whole explanation, with its last line, inside one message. */
-function abbreviate(line: string): string {
-  return line.length <= 360 ? line : `${line.slice(0, 240)} … ${line.slice(-110)}`.toWellFormed();
 }

@@ -6,21 +6,37 @@ import { endOwnSwitch } from "../activation/control.ts";
 import type { JobContext } from "../context.ts";
 import { keptBuild } from "./roots.ts";
 
+type Stoppable = Control & { signal: AbortSignal };
+
+/** Gets the commit's system into the store. */
 export async function build(pin: Pin, context: JobContext): Promise<string> {
+  const kept = builtEarlier(pin, context);
+  if (kept && kept === keptBuild(context)) return kept;
   const { request } = context.job.record;
   const asked = "build_timeout_ms" in request ? request.build_timeout_ms : undefined;
   const timeoutMs = asked ? Math.min(asked, MAX_REQUESTED_TIMEOUT_MS) : context.settings.timeoutMs;
   const remedy = "Deploy again to carry on from what is built, with a longer --build-timeout if need be.";
   context.reporter.phase("build");
-  const system = await stoppable("build", timeoutMs, remedy, context, (control) =>
-    withCacheRepair(() => context.rebuild.build(pinnedRef(context.flake, pin), control), {
-      ...control,
-      env: context.env,
-      report: (message) => context.reporter.warn(message),
-    }),
-  );
+  const system = await stoppable("build", timeoutMs, remedy, context, (control) => getSystem(pin, control, context));
   context.hostFile.rememberBuild(pin.commit, system);
   return system;
+}
+
+async function getSystem(pin: Pin, control: Stoppable, context: JobContext): Promise<string> {
+  const { builder } = context.settings;
+  if (!builder) return buildHere(pin, control, context);
+  // Only here does a job load NATS.
+  const { downloadSystem } = await import("./download.ts");
+  return downloadSystem(pin, builder, control, context).catch((error: unknown) => {
+    if (!builder.fallback || !(error instanceof Fault) || error.code !== "builder_unreachable") throw error;
+    context.reporter.warn(`built on this host: ${error.message.split("\n")[0]}`);
+    return buildHere(pin, control, context);
+  });
+}
+
+function buildHere(pin: Pin, control: Control, { rebuild, flake, env, reporter }: JobContext): Promise<string> {
+  const report = (message: string): void => reporter.warn(message);
+  return withCacheRepair(() => rebuild.build(pinnedRef(flake, pin), control), { ...control, env, report });
 }
 
 /** The commit's system, if an earlier job has built it and a root still keeps it whole. */
@@ -52,7 +68,7 @@ async function stoppable<T>(
   timeoutMs: number,
   remedy: string,
   context: JobContext,
-  step: (control: Control) => Promise<T>,
+  step: (control: Stoppable) => Promise<T>,
 ): Promise<T> {
   const deadline = AbortSignal.timeout(timeoutMs);
   try {

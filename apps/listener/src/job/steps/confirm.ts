@@ -2,7 +2,7 @@ import { Fault, formatDuration } from "@homelab-deploy/protocol";
 import type { Checks } from "@homelab-deploy/rebuild";
 import type { Confirmation } from "../../state/formats.ts";
 import type { JobContext } from "../context.ts";
-import { flakeHash } from "../launch.ts";
+import { builderHash, flakeHash } from "../launch.ts";
 
 const POLL_MS = 5;
 
@@ -13,7 +13,7 @@ const POLL_MS = 5;
 export async function awaitConfirmation({ job: { dir }, settings }: JobContext): Promise<Checks> {
   const nonce = crypto.randomUUID();
   dir.releaseReserve();
-  dir.challenge.write({ nonce, flake: flakeHash(settings) });
+  dir.challenge.write({ nonce, flake: flakeHash(settings), builder: builderHash(settings) });
   let last: Pick<Confirmation, "problem" | "lockedOut"> = { problem: "No listener is running." };
   const deadline = performance.now() + settings.confirmTimeoutMs;
   for (; performance.now() < deadline && last.lockedOut !== "lasting"; await Bun.sleep(POLL_MS)) {

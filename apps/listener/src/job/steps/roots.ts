@@ -23,18 +23,22 @@ export function secureCurrent(context: JobContext): Promise<void> {
   return rooted;
 }
 
-/** Leaves only the roots of the way back, and of what this job has built for the next. */
+/** Leaves only the roots of the way back, and of a system that was built for a deploy that is still to come. */
 export async function pruneRoots(context: JobContext): Promise<void> {
   await Promise.all(context.rooted.values());
   bestEffort(() => {
     const { open, moves } = context.journal.recorded;
     const kept = `${open?.job ?? moves.findLast(({ job }) => job !== null)?.job}.`;
-    const isKept = (name: string): boolean => name.startsWith(kept) || (name === BUILT && context.rooted.has(BUILT));
+    const { running, profile } = context.system.snapshot();
+    const { before } = context.reporter.progress;
+    const awaitsDeploy = before === undefined && ![running, profile].includes(keptBuild(context));
+    const isKept = (name: string): boolean =>
+      name.startsWith(kept) || (name === BUILT && (context.rooted.has(BUILT) || awaitsDeploy));
     for (const name of readdirSync(rootsDir(context))) if (!isKept(name)) rmSync(join(rootsDir(context), name));
   });
 }
 
-/** Keeps one built system until the next job. */
+/** Keeps one built system until a job changes the host, or builds another. */
 export async function keepBuilt(system: string, context: JobContext): Promise<void> {
   mkdirSync(rootsDir(context), { recursive: true });
   const rooted = addRoots(join(rootsDir(context), BUILT), [system], context.env).catch((error: unknown) =>

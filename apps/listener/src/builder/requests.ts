@@ -1,0 +1,121 @@
+import { type Delivery, digestOf } from "@homelab-deploy/bus";
+import type { Log } from "@homelab-deploy/command-line";
+import {
+  asFault,
+  type BuilderResponse,
+  BuildRequest,
+  describeIssue,
+  Fault,
+  type Finding,
+  isRecord,
+  isUnder,
+  MAX_JOB_STARTS_PER_MINUTE,
+  MAX_REQUEST_BYTES,
+  messageOf,
+  Name,
+  parseJson,
+  RateFault,
+} from "@homelab-deploy/protocol";
+import { repositoryOf } from "@homelab-deploy/rebuild";
+import * as v from "valibot";
+import { checkDisk, checkTools } from "../service/findings.ts";
+import { Rate } from "../service/rate.ts";
+import { Remote } from "../service/remote.ts";
+import { floodProof } from "../service/request-log.ts";
+import type { Responder } from "../service/responder.ts";
+import type { Builder } from "./builder.ts";
+import type { BuilderSettings } from "./settings.ts";
+
+/** Bounds what a key that may use any name can make a builder hold. */
+const MAX_WAITING_HOSTS = 5000;
+/** The host that asks has a deadline of its own. */
+const REMOTE_WAIT_MS = 1000;
+const GIB = 2 ** 30;
+
+/** Takes hosts' messages. Whatever they hold, the builder goes on serving. */
+export class Requests {
+  private readonly rates = new Map<string, Rate>();
+  private readonly log: Log;
+  private readonly remote: Remote;
+  private readonly repository: string;
+
+  constructor(
+    private readonly settings: BuilderSettings,
+    private readonly builder: Builder,
+    private readonly responder: Responder,
+  ) {
+    this.log = floodProof(settings.log);
+    this.remote = new Remote(settings);
+    this.repository = repositoryOf(settings.flake);
+  }
+
+  /** Each message arrives twice: once for the one builder that the queue group has chosen, and once for all. */
+  async take({ sentTo, bytes }: Delivery, chosen: boolean): Promise<void> {
+    const body = bytes.length <= MAX_REQUEST_BYTES ? parseJson(bytes) : undefined;
+    if (!isRecord(body) || (body.action === "build") !== chosen) return;
+    const hostname = sentTo.slice(sentTo.lastIndexOf(".") + 1);
+    const parsed = v.safeParse(BuildRequest, body, { abortEarly: true });
+    if (!parsed.success) return this.log.warn("ignored", { subject: sentTo, message: describeIssue(parsed.issues) });
+    const request = parsed.output;
+    if (!v.is(Name, hostname)) return;
+
+    if (request.action === "wait" || request.action === "cancel") {
+      const host = this.builder.queue.waiterOf(hostname);
+      if (host?.id !== request.id) return;
+      host.heardAt = performance.now();
+      if (request.action === "cancel") this.builder.remove(host);
+      return;
+    }
+    if (!isUnder(request.reply_to, this.settings.responsePrefixes))
+      return this.log.warn("ignored", { subject: sentTo, message: "reply_to is not under the response prefix" });
+    const responder = this.responder.named(hostname).answering(digestOf(bytes));
+    const send = (response: Omit<BuilderResponse, "hostname">): void => responder.send(request.reply_to, response);
+    try {
+      this.limitRate(hostname);
+      if (request.action === "check") return send(await this.check());
+      const { id, repository, commit, attribute } = request;
+      this.requireRoomFor(hostname, repository);
+      this.builder.add({ id, hostname, heardAt: performance.now(), send }, { repository, commit, attribute });
+    } catch (error) {
+      const fault = asFault(error);
+      this.log.warn("rejected", { host: hostname, error: fault.code, message: fault.message });
+      responder.reject(request.reply_to, fault);
+    }
+  }
+
+  private limitRate(hostname: string): void {
+    if (this.rates.size >= MAX_WAITING_HOSTS) this.rates.clear();
+    const rate = this.rates.get(hostname) ?? new Rate(2 * MAX_JOB_STARTS_PER_MINUTE, 60_000);
+    this.rates.set(hostname, rate);
+    const wait = rate.take();
+    if (wait > 0) throw new RateFault(`${hostname} asks too often.`, wait);
+  }
+
+  private requireRoomFor(hostname: string, repository: string): void {
+    const { queue } = this.builder;
+    if (repository !== this.repository) {
+      throw new Fault(
+        "invalid_receipt",
+        `It builds from ${this.repository}, and ${hostname} deploys from ${repository}.`,
+        "Give both the same --flake-url.",
+      );
+    }
+    if (!queue.waiterOf(hostname) && queue.waiters.length >= MAX_WAITING_HOSTS)
+      throw new RateFault("Its queue is full.", 60_000);
+  }
+
+  private async check(): Promise<Omit<BuilderResponse, "hostname">> {
+    const reached = this.remote.refs().then(
+      (): Finding[] => [],
+      (error: unknown): Finding[] => [{ topic: "repository", level: "error", message: messageOf(error) }],
+    );
+    const slow: Finding = { topic: "repository", level: "warning", message: "It is slow to answer the builder." };
+    const findings = [
+      checkTools(["git", "nix", "nix-store"]),
+      ...(await Promise.race([reached, Bun.sleep(REMOTE_WAIT_MS).then(() => [slow])])),
+      ...checkDisk("store", process.env.NIX_STORE_DIR ?? "/nix/store", 10 * GIB),
+    ];
+    const builder = { repository: this.repository, cache: this.builder.address };
+    return { status: "completed", error: null, message: "", findings, builder };
+  }
+}

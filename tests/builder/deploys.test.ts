@@ -1,0 +1,118 @@
+import { expect, test } from "bun:test";
+import { readdirSync } from "node:fs";
+import { Builder, startWithBuilder } from "../lab/builder.ts";
+import { REBUILD } from "../lab/host.ts";
+import { Lab } from "../lab/lab.ts";
+import { freePort, run } from "../lab/processes.ts";
+import { all, deployNew, onWeb1 } from "../lab/scenes.ts";
+import { until } from "../lab/wait.ts";
+
+const FLEET = { web1: {}, ns1: { tier: "prod" } };
+const linesOf = async (lab, host = "web1") => (await lab.cli(["logs", host, "--tier", "test"])).stdout;
+
+test("every way to deploy goes through it, and it evaluates a commit once, across a restart too", async () => {
+  const metrics = `127.0.0.1:${await freePort()}`;
+  await using lab = await startWithBuilder(FLEET, { "metrics-address": metrics });
+  const { web1, ns1 } = lab.hosts;
+  const scrape = async () => (await fetch(`http://${metrics}/metrics`)).text();
+
+  const commit = await lab.repo.commit({ note: "A", build: "echo compiling the kernel" });
+  const planned = await lab.cli(["plan", "deploy.test.web1", "--json", "--verbose"]);
+  expect([planned.json.hosts[0].plan.changes, planned.stderr]).toEqual([
+    true,
+    expect.stringContaining("compiling the kernel"),
+  ]);
+  const base = await (await lab.peer()).ask("deploy.test.web1", { action: "switch", revision: "master" });
+  expect([base.status, base.commit, web1.notes]).toEqual(["completed", commit, all("A")]);
+  expect(await scrape()).toContain("homelab_deploy_builder_evaluations_total 1\n");
+  await run(["promtool", "check", "metrics"], { input: await scrape() });
+  await lab.builder.restart();
+  expect((await lab.deploy("web1", "--force")).status).toBe("completed");
+  expect(await scrape()).toMatch(/builds_total\{result="completed"\} 1\n[\s\S]*evaluations_total 0\n/);
+
+  await lab.repo.commit({ note: "B" });
+  expect((await lab.cli(["deploy.test.all", "deploy.prod.all", "--canary", "1"])).code).toBe(0);
+  expect([web1.notes, ns1.notes]).toEqual([all("B"), all("B")]);
+  await lab.repo.commit({ note: "C" });
+  const called = await (await lab.mcp()).callTool({ name: "deploy", arguments: { hostname: "web1" } });
+  expect([called.structuredContent.ok, web1.notes]).toEqual([true, all("C")]);
+
+  const failed = await deployNew(lab, { build: "echo no space left in the jar; exit 1" });
+  expect(failed).toMatchObject({ error: "build_failed", changed: false });
+  expect(failed.message).toMatch(/^On the builder: [\s\S]*no space left in the jar/);
+  expect((await deployNew(lab, { evalError: "the option is unknown" })).message).toContain("the option is unknown");
+
+  await deployNew(lab, "D");
+  expect(readdirSync(lab.path("builder/roots"))).toHaveLength(3 + 1);
+  const { findings } = (await lab.cli(["doctor", "--json"])).json;
+  expect(findings.filter(({ topic }) => ["builder", "cache"].includes(topic)).map(({ level }) => level)).toEqual(
+    Array(4).fill("ok"),
+  );
+});
+
+test("hosts see their place in the queue, and a cancel or a timeout ends the build", async () => {
+  await using lab = await startWithBuilder({ web1: {}, web2: {} }, { "max-builds": "1" });
+  const gate = lab.gate();
+  await lab.repo.commit({ note: "new", hosts: { web1: { build: gate.script } } });
+  const first = lab.deploy("web1");
+  await gate.reached();
+  const second = lab.spawn(["deploy.test.web2", "--verbose"]);
+  await second.prints("number 1 in its queue");
+  expect((await onWeb1(lab, "cancel")).status).toBe("completed");
+  expect([(await first).error, (await second.exited).code]).toEqual(["cancelled", 0]);
+  expect(lab.builder.events("built").map(({ result }) => result)).toEqual(["abandoned", "completed"]);
+
+  expect((await lab.deploy("web1", "--build-timeout", "2")).error).toBe("timeout");
+  expect((await lab.builder.logs("built", 3)).result).toBe("abandoned");
+  expect([lab.hosts.web1.notes, lab.hosts.web2.notes]).toEqual([all("first"), all("new")]);
+});
+
+test.each(["SIGKILL", "SIGTERM"])("another builder takes up the build of one that gets %s", async (signal) => {
+  await using lab = await startWithBuilder();
+  const gate = lab.gate();
+  const result = deployNew(lab, { note: "new", build: gate.script });
+  await gate.reached();
+  const other = await new Builder(lab, "other").start();
+  await lab.builder.process.stop(signal);
+  await other.logs("building");
+  gate.open();
+  expect([(await result).status, lab.hosts.web1.notes]).toEqual(["completed", all("new")]);
+  expect(await linesOf(lab)).toContain("the builder has gone");
+});
+
+test("without a builder a deploy fails, unless the host may build by itself", async () => {
+  await using lab = await startWithBuilder();
+  const host = lab.hosts.web1;
+  await lab.builder.process.stop();
+  expect(await deployNew(lab, "new")).toMatchObject({ error: "builder_unreachable", changed: false });
+  const doctor = await lab.cli(["doctor"]);
+  expect([doctor.code, doctor.stdout]).toEqual([1, expect.stringContaining("No builder answers on deploy.build.web1")]);
+  await host.restart({ "build-fallback": true, "rebuild-command": REBUILD });
+  expect((await lab.deploy("web1")).warnings).toEqual([expect.stringContaining("built on this host")]);
+  expect([host.notes, host.actions]).toEqual([all("new"), ["build"]]);
+});
+
+test("a commit that leaves a host without a builder that it trusts is rolled back", async () => {
+  await using lab = await startWithBuilder({ web1: { flags: { "confirm-timeout": "4" } } });
+  const gate = lab.gate();
+  const result = deployNew(lab, { note: "locks out", activate: gate.script });
+  await gate.reached();
+  await lab.hosts.web1.restart({ "builder-key": lab.nats.publicKeys.get("stranger") });
+  gate.open();
+  await until(() => lab.hosts.web1.switches.includes("test first"));
+  expect(await result).toMatchObject({ error: "locked_out", rolled_back: true });
+  expect((await result).message).toContain("which this host does not trust");
+});
+
+test("after hd-deploy build, a deploy is only a switch, even after a plan and a garbage collection", async () => {
+  await using lab = await Lab.start();
+  const host = lab.hosts.web1;
+  const commit = await lab.repo.commit({ note: "new" });
+  expect(await onWeb1(lab, "build")).toMatchObject({ status: "completed", commit, changed: false });
+  expect([host.notes, host.switches]).toEqual([all("first"), []]);
+  await onWeb1(lab, "plan");
+  await run(["nix-store", "--gc"], { env: lab.env });
+  expect((await lab.deploy("web1")).status).toBe("completed");
+  expect([host.notes, host.actions]).toEqual([all("new"), ["build"]]);
+  expect(readdirSync(`${host.stateDir}/roots`)).not.toContain("built");
+});
