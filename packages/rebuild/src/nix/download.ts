@@ -75,7 +75,8 @@ async function substitute(system: string, cache: CacheAddress, options: Download
     if (log.done !== done || log.total !== total) onProgress(log.done, log.total);
   });
   if (exit.code !== 0) throw failure.fault(exit);
-  if (targetOf(link) === system) return;
+  // Nix does not report the last piece of each path.
+  if (targetOf(link) === system) return onProgress(log.total, log.total);
   throw new Fault(
     "download_failed",
     `nix-store succeeded but left no link to ${system}.`,
