@@ -32,6 +32,9 @@ test("a host keeps its own substituters, and an address adds nothing but one cac
   await next.get(system, cache);
   expect(cache.bytesServed()).toBeGreaterThan(1_000_000);
 
+  // No daemon runs here, so this works only by opening the store itself.
+  await lab.host({ NIX_REMOTE: "daemon" }).get(system, cache);
+
   const wary = lab.host();
   const suffixes = ["?trusted=true", "?priority=1&trusted=1", "?%74rusted=1", ` ${ownUrl}`, "\n", "#"];
   for (const url of [...suffixes.map((end) => cache.url + end), "--version", lab.path("files")])
@@ -42,7 +45,9 @@ test("a host keeps its own substituters, and an address adds nothing but one cac
   for (const path of [`${system}.drv`, `${system}.drv!out`, `${system}/..`, "--version"])
     expect(await wary.failure(path, cache)).toContain("no built path");
   lab.write("liar/nix-store", "#!/bin/sh\n", 0o755);
-  expect(await host.failure(system, cache, { env: { ...lab.env, PATH: lab.path("liar") } })).toContain("left no link");
+  expect(
+    await host.failure(system, cache, { env: { ...lab.env, PATH: `${lab.path("liar")}:${lab.env.PATH}` } }),
+  ).toContain("left no link");
 
   expect(await probeCache(cache, lab.env)).toBeUndefined();
   const probe = (url) => probeCache({ ...cache, url }, lab.env);

@@ -39,7 +39,12 @@ export async function checkRefusals(lab: Stores, host, builderEnv = lab.env) {
   await fails("not what was signed", { [narOf(part)]: () => new Response(Buffer.from(nar).fill(0, 9000, 9100)) });
 
   // Once some of the path has arrived, the server goes away, or the download is cancelled.
-  const midway = (act) => ({ onProgress: (done) => done > 0 && act() });
+  const midway = (act) => ({
+    onProgress(done, total) {
+      expect(done).toBeLessThanOrEqual(1_500_000);
+      if (done > 1_000_000 && total > nar.length) act();
+    },
+  });
   const dying = lab.serve(files, (name) => (name === narOf(part) ? half(never)() : undefined));
   const dyingCopy = { ...copy, url: dying.url.origin };
   const stop = midway(() => dying.stop(true));
@@ -50,11 +55,7 @@ export async function checkRefusals(lab: Stores, host, builderEnv = lab.env) {
   await expect(host.get(system, copy, cancelled)).rejects.toThrow("cancelled");
   expect(processesWith(`HOMELAB_DEPLOY_TREE=${tree}`)).toEqual([]);
 
-  host.progress.length = 0;
   await fails("lacks a path", { [narOf(system)]: missing });
-  const inside = host.progress.filter(([done]) => done > 0 && done < nar.length);
-  expect(inside.length).toBeGreaterThan(1);
-  expect(inside.every(([, total]) => total >= nar.length)).toBe(true);
 
   // The part is there now, and is not fetched again.
   answers = { [narOf(part)]: missing };

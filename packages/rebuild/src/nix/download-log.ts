@@ -3,11 +3,12 @@ import * as v from "valibot";
 
 // Nix's numbers for its activities, results and levels.
 const COPY_PATH = 100;
-const PROGRESS = 105;
 const SET_EXPECTED = 106;
 const INFO = 3;
 
 const PREFIX = "@nix ";
+/** Nix writes one for every few kilobytes, too many to parse in full. Its keys are always sorted. */
+const PROGRESS = /^@nix \{"action":"result","fields":\[(\d+),[\d,]*\],"id":(\d+),"type":105\}/;
 /** Answers to our own options, of which each Nix knows only some. */
 const NOISE = /unknown setting '(download-buffer-size|max-substitution-jobs)'|download buffer is full/;
 
@@ -35,13 +36,17 @@ export class DownloadLog {
 
   /** Returns what the line has to say to a person. */
   read(line: string): string[] {
+    const progress = PROGRESS.exec(line);
+    if (progress) {
+      this.advance(this.copies.get(Number(progress[2])), Number(progress[1]));
+      return [];
+    }
     if (!line.startsWith(PREFIX)) return readable(line);
     const parsed = v.safeParse(Event, parseJson(line.slice(PREFIX.length)));
     if (!parsed.success) return [];
     const { action, id, type, level, msg, text, fields } = parsed.output;
     if (action === "start" && type === COPY_PATH) this.copies.set(id, String(fields[0]));
     if (action === "stop") this.copies.delete(id);
-    if (action === "result" && type === PROGRESS) this.advance(this.copies.get(id), Number(fields[0]));
     if (action === "result" && type === SET_EXPECTED && fields[0] === COPY_PATH)
       this.expected = Math.max(this.expected, Number(fields[1]));
     return level <= INFO ? readable(msg ?? text ?? "") : [];

@@ -67,7 +67,7 @@ async function substitute(system: string, cache: CacheAddress, options: Download
   argv.push(...Object.entries(settings).flatMap((setting) => ["--option", ...setting]));
 
   const [log, failure] = [new DownloadLog(), new DownloadFailure(cache)];
-  const exit = await runPiped({ ...command, argv }, (raw) => {
+  const exit = await runPiped({ ...command, argv }, join(workDir, "download-log"), (raw) => {
     const { done, total } = log;
     const lines = raw.flatMap((line) => log.read(line)).map((line) => hideCredentials(line, cache.url));
     failure.note(lines);
