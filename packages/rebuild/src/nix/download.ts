@@ -68,7 +68,7 @@ async function substitute(system: string, cache: CacheAddress, options: Download
   argv.push(...Object.entries(settings).flatMap((setting) => ["--option", ...setting]));
 
   const [log, failure] = [new DownloadLog(), new DownloadFailure(cache)];
-  const exit = await runPiped({ ...command, argv }, (raw) => {
+  const exit = await runPiped({ ...command, argv }, join(workDir, "download-log"), (raw) => {
     const { done, total } = log;
     const lines = raw.flatMap((line) => log.read(line)).map((line) => hideCredentials(line, cache.url));
     failure.note(lines);
@@ -76,7 +76,8 @@ async function substitute(system: string, cache: CacheAddress, options: Download
     if (log.done !== done || log.total !== total) onProgress(log.done, log.total);
   });
   if (exit.code !== 0) throw failure.fault(exit);
-  if (targetOf(link) === system) return;
+  // Nix does not report the last piece of each path.
+  if (targetOf(link) === system) return onProgress(log.total, log.total);
   throw new Fault(
     "download_failed",
     `nix-store succeeded but left no link to ${system}.`,
