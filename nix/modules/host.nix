@@ -13,6 +13,11 @@ in {
       default = "high";
       description = "How much this host matters. The listener announces it as the label `priority`.";
     };
+    optional = mkOption {
+      type = types.bool;
+      default = false;
+      description = "Whether this host is often away, as a laptop is. `lib.inventory` then makes its absence a warning.";
+    };
     role = mkOption {
       type = types.nullOr types.str;
       default = null;

@@ -3,22 +3,12 @@ import { createHmac } from "node:crypto";
 import { connect } from "node:net";
 import { Lab } from "../lab/lab.ts";
 import { until } from "../lab/wait.ts";
+import { ENTRY, gitHub, hex, KEY, payloadOf, SECRET, serve, TOKEN } from "../lab/webhook.ts";
 
-const KEY = Buffer.from("a key of twenty-four byte");
-const SECRET = `whsec_${KEY.toString("base64")}`;
-const TOKEN = "a-token-for-ci-0123456789";
-const ENTRY = '[[webhooks]]\nrepository = "lab/hosts"\nbranch = "master"\ntarget = "deploy.test.all"\n';
 const FORM = { "Content-Type": "application/x-www-form-urlencoded" };
-const hex = (body, secret = SECRET) => createHmac("sha256", secret).update(body).digest("hex");
 const asForm = (json) => new URLSearchParams({ payload: json }).toString();
-const payloadOf = (after, more = {}) =>
-  JSON.stringify({ ref: "refs/heads/master", after, repository: { full_name: "Lab/Hosts" }, ...more });
 const gitLabPayload = (after) =>
   payloadOf(after, { repository: { name: "hosts" }, project: { path_with_namespace: "lab/hosts" } });
-const gitHub = (body, event = "push") => [
-  body,
-  { "X-GitHub-Event": event, "X-Hub-Signature-256": `sha256=${hex(body)}` },
-];
 const gitLabSigned = (body, time = Math.floor(Date.now() / 1000)) => {
   const signature = `v1,other v1,${createHmac("sha256", KEY).update(`id1.${time}.${body}`).digest("base64")}`;
   return [
@@ -31,40 +21,6 @@ const gitLabSigned = (body, time = Math.floor(Date.now() / 1000)) => {
     },
   ];
 };
-
-async function serve(lab, config = ENTRY) {
-  const files = {
-    config: lab.write("hooks.toml", config),
-    "secret-file": lab.write("secret", `${SECRET}\r\n`),
-    "token-file": lab.write("token", TOKEN),
-  };
-  const server = lab.spawn([
-    "serve",
-    "--http-address",
-    "0",
-    ...Object.entries(files).flatMap(([name, file]) => [`--${name}`, file]),
-  ]);
-  await server.prints("event=serving");
-  const url = /url=(\S+)/.exec(server.stderr)[1];
-  const post = async (path, body, headers) => {
-    const response = await fetch(url + path, { method: "POST", body, headers, keepalive: false });
-    return { status: response.status, ...(await response.json()) };
-  };
-  return Object.assign(server, {
-    url,
-    post,
-    push: (commit) => post("/webhook", ...gitHub(payloadOf(commit))),
-    ci: (fields) =>
-      post("/deploy", JSON.stringify({ repository: "lab/hosts", branch: "master", ...fields }), {
-        Authorization: `Bearer ${TOKEN}`,
-      }),
-    finished: (count) =>
-      until(
-        () => server.stderr.split("event=finished").length > count,
-        () => server.stderr,
-      ),
-  });
-}
 
 test("each forge's push deploys the pushed commit to the configured target only", async () => {
   await using lab = await Lab.start({ web1: {}, ns1: { tier: "prod" } });

@@ -70,8 +70,11 @@ export function readSelection(
       else selection.patterns.push(parseValue(/[*?[{]/.test(target) ? Glob : Name, target, source));
     }
   }
-  // A role or label that lingers in the environment may narrow a target, but is none.
-  const named = positionals.length > 0 || ["all", "role", "label"].some((flag) => given.has(flag));
-  checkSelection(named || reading ? selection : NO_SELECTION);
+  checkSelection(namesTarget({ positionals, given }) || reading ? selection : NO_SELECTION);
   return selection;
+}
+
+/** A role or label that lingers in the environment may narrow a target, but is none. */
+export function namesTarget({ positionals, given }: Pick<Context, "positionals" | "given">): boolean {
+  return positionals.length > 0 || ["all", "role", "label"].some((flag) => given.has(flag));
 }

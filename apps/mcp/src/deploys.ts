@@ -68,7 +68,7 @@ export class Followed {
   }
 }
 
-/** The deploys that this process has begun. Hosts know their own jobs, but only this knows a rollout's waves to come. */
+/** The deploys that this process has begun. It knows them before they have a record, and their phases without asking. */
 export class Deploys {
   private readonly all = new Map<string, Followed>();
 

@@ -43,6 +43,10 @@ interface Named {
   all?: boolean | undefined;
 }
 
+export function hasTarget({ hostname, role, all }: Named): boolean {
+  return hostname !== undefined || role !== undefined || all === true;
+}
+
 /** No target never means all. */
 export function selectionOf({ hostname, role, all = false }: Named): Selection {
   const given = [hostname !== undefined, role !== undefined, all].filter(Boolean).length;

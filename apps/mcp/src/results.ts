@@ -1,4 +1,4 @@
-import { factsOfResult, type Report, reportAsJson, summarise } from "@homelab-deploy/fleet";
+import { describeAbsence, factsOfResult, type Report, reportAsJson, summarise } from "@homelab-deploy/fleet";
 import { cleanText, messageOf, type Response, succeeded } from "@homelab-deploy/protocol";
 import type { CallToolResult } from "@modelcontextprotocol/sdk/types.js";
 
@@ -22,7 +22,11 @@ export function reportResult(report: Report, details: string[] = [], additions: 
   const talkative = report.hosts.filter(({ message }) => message.length > LEAST_PER_HOST).length;
   const share = Math.max(LEAST_PER_HOST, Math.floor(HOST_TEXT_BUDGET / Math.max(1, talkative)));
   const hosts = report.hosts.map((host) => ({ ...essenceOf(host), message: cleanText(host.message, share) }));
-  const sound = !report.problem && report.missing.length + report.skipped.length === 0 && hosts.every(succeeded);
+  const sound =
+    !report.problem &&
+    report.missing.every(({ excused }) => excused) &&
+    report.skipped.length === 0 &&
+    hosts.every(succeeded);
   const waiting = sound && report.running.length > 0;
   const lines = [
     `${(report.ok && "Success") || (waiting && "Not finished") || "Not successful"}: ${summarise(report)}.`,
@@ -82,7 +86,7 @@ function describeHost(host: Response): string[] {
 
 function describeAbsent({ missing, skipped, running, problem, warnings = [] }: Report): string[] {
   return [
-    ...missing.map(({ hostname, reason }) => `${hostname}: missing, ${reason}`),
+    ...missing.map((each) => `${each.hostname}: missing, ${describeAbsence(each)}`),
     ...(skipped.length > 0 ? [`skipped: ${skipped.join(", ")}`] : []),
     ...running.map((hostname) => `${hostname}: still running`),
     ...(problem ? [problem.message] : []),

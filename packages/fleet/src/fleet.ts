@@ -6,7 +6,7 @@ import type { Surroundings } from "./exchange/surroundings.ts";
 import { Discovery } from "./hosts/discovery.ts";
 import { type HostEntry, listHosts, memorableHosts } from "./hosts/entries.ts";
 import { type HostFacts, knownHosts } from "./hosts/known-hosts.ts";
-import { type Scope, Sightings } from "./hosts/sightings.ts";
+import { Sightings, scopeOf } from "./hosts/sightings.ts";
 import { Warnings } from "./hosts/warnings.ts";
 import { findRouting } from "./routing/find.ts";
 import { checkSelection, type Selection } from "./routing/selection.ts";
@@ -101,10 +101,6 @@ export class Fleet {
       });
     }
   }
-}
-
-function scopeOf({ discoverSubject, bus }: FleetSettings): Scope {
-  return { fleet: discoverSubject, servers: bus.servers };
 }
 
 function unlessAborted(work: Promise<void>, signal: AbortSignal | undefined): Promise<void> {

@@ -10,6 +10,8 @@ export const Inventory = v.record(
       tier: Tier,
       role: v.nullish(Name, null),
       labels: v.optional(Labels),
+      /** It is often away, as a laptop is. */
+      optional: v.optional(v.boolean("must be true or false.")),
       key: v.optional(
         v.pipe(
           v.nullable(PublicKey),

@@ -46,7 +46,7 @@ export const hosts: Command = defineCommand({
         type: "warning",
         message: `If it is gone for good, stop expecting it: hd-deploy forget ${gone.join(" ")}`,
       });
-    const ok = missing.length + problems.length === 0;
+    const ok = problems.length === 0 && listed.every((host) => host.announcement || host.optional);
 
     if (values.json)
       printJson({
@@ -77,9 +77,11 @@ function toRow({
   conflict,
   refusal,
   unproven,
+  optional,
 }: HostEntry): string[] {
   let state = announcement?.busy ? "busy" : "online";
-  if (conflict || !announcement) state = (conflict && "conflict") || (refusal ? "refused" : "missing");
+  if (conflict || !announcement)
+    state = (conflict && "conflict") || (refusal && "refused") || (optional ? "away" : "missing");
   const proven = announcement || refusal ? (unproven ? "no" : "yes") : "";
   const pairs = Object.entries(labels).map(([key, value]) => `${key}=${value}`);
   return [hostname, tier, role ?? "", state, announcement?.version ?? "", proven, pairs.join(","), subjects.join(" ")];

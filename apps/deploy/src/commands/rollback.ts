@@ -1,15 +1,17 @@
 import { optional, PositiveInteger } from "@homelab-deploy/command-line";
-import { rollbackOrder } from "@homelab-deploy/fleet";
+import { rollBackRollout, rollbackOrder } from "@homelab-deploy/fleet";
 import { JobId, RollbackAction, UsageProblem } from "@homelab-deploy/protocol";
+import { reachWith, requireTargetOrRecord } from "../by-id.ts";
 import { type Command, defineCommand } from "../command.ts";
+import { present } from "../render/present.ts";
 import { command, targetFlags, verboseFlag } from "../with-target.ts";
 
 export const rollback: Command = defineCommand({
   about: "Returns hosts to what they ran before their last change. It needs neither git nor a build.",
-  synopsis: "TARGET... [OPTIONS]",
+  synopsis: "TARGET...|--job ID [OPTIONS]",
   flags: {
     to: { ...optional(PositiveInteger, { hint: "N", about: "This generation instead" }), typedOnly: true },
-    job: { ...optional(JobId, { hint: "ID", about: "Only what this job has changed" }), typedOnly: true },
+    job: { ...optional(JobId, { hint: "ID", about: "Only what this job or rollout has changed" }), typedOnly: true },
     action: {
       ...optional(RollbackAction, {
         hint: "ACTION",
@@ -23,12 +25,16 @@ export const rollback: Command = defineCommand({
   examples: [
     "hd-deploy rollback ns1",
     "hd-deploy rollback ns1 --to 41",
-    "hd-deploy rollback deploy.prod.all --job 3f2a9c1e",
+    "hd-deploy rollback --job 3f2a9c1e",
     "hd-deploy rollback ns1 --action boot",
   ],
   run(values, context) {
     const { to: generation, job, action: mode } = values;
     if (generation && job) throw new UsageProblem("--to and --job each say where to go back to.", "Pass one of them.");
-    return command(values, context, rollbackOrder({ generation, job, mode }, values.verbose));
+    const whole = requireTargetOrRecord(values, context);
+    if (!whole) return command(values, context, rollbackOrder({ generation, job, mode }, values.verbose));
+    return present(values, context, (observer) =>
+      rollBackRollout(whole, reachWith(values, context, observer), { mode, logs: values.verbose }),
+    );
   },
 });

@@ -31,6 +31,7 @@ export class LiveView implements View {
           this.update(hostname, { startedMs: this.elapsed(), endedMs: undefined });
         break;
       case "waves":
+        this.scrolling.push(`Rollout ${event.id}`);
         for (const [index, { hostnames }] of event.waves.entries())
           for (const hostname of hostnames) this.update(hostname, { wave: index + 1 });
         break;

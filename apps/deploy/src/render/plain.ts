@@ -18,6 +18,7 @@ export class PlainView implements View {
 
   show(event: FleetEvent): void {
     printWarnings(event);
+    if (event.type === "waves") this.print([`== Rollout ${event.id}`]);
     if (event.type === "step")
       this.print([`== ${event.title}${event.hostnames.length > 0 ? `: ${event.hostnames.join(", ")}` : ""}`]);
     if (event.type === "standing") this.print([`${event.hostname}: ${event.standing}`]);

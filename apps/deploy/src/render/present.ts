@@ -26,6 +26,11 @@ export async function present(
   return conclude(report, output, context, () => formatSummary(report, performance.now() - since));
 }
 
+/** Shows a report that was not watched as it came about, and returns the exit status. */
+export function presentReport(report: Report, output: Output, context: Context): number {
+  return conclude(report, output, context, () => formatSummary(report));
+}
+
 /** Shows a request as it runs. */
 export function watch<T>(output: Output, work: (observer: Observer) => Promise<T>): Promise<T> {
   const view = chooseView(output);

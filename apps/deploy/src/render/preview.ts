@@ -1,11 +1,11 @@
 import { EXIT, print } from "@homelab-deploy/command-line";
-import type { Preview } from "@homelab-deploy/fleet";
+import { describeAbsence, type Preview } from "@homelab-deploy/fleet";
 import { formatDuration } from "@homelab-deploy/protocol";
 import { printJson } from "./json.ts";
 
 /** Prints what a deploy would do, and returns the exit status: 0 if all its hosts are there. */
 export function showPreview({ settings, waves, missing }: Preview, json: boolean): number {
-  const ok = waves.length > 0 && missing.every(({ offline }) => offline && settings.skipOffline);
+  const ok = waves.length > 0 && missing.every(({ excused }) => excused);
   const steps = waves.flatMap(({ canary, hostnames }, index) => [
     `${settings.staged ? `Wave ${index + 1}` : "All at once"}${canary ? " (canary)" : ""}: ${hostnames.join(", ")}`,
     ...(canary && settings.soakMs && !waves[index + 1]?.canary ? [`Soak for ${formatDuration(settings.soakMs)}`] : []),
@@ -13,7 +13,7 @@ export function showPreview({ settings, waves, missing }: Preview, json: boolean
   const builds = settings.staged
     ? [`Build on every host${settings.maxBuilds ? `, ${settings.maxBuilds} at a time` : ""}`]
     : [];
-  const absent = missing.map(({ hostname, reason }) => `Missing: ${hostname} ${reason}`);
+  const absent = missing.map((each) => `Missing: ${each.hostname} ${describeAbsence(each)}`);
   if (json) printJson({ ok, hosts: [], missing: missing.map(({ hostname }) => hostname), waves });
   else
     print(

@@ -1,10 +1,11 @@
-import { factsOfResult, type Report, summarise } from "@homelab-deploy/fleet";
+import { describeAbsence, factsOfResult, type Report, summarise } from "@homelab-deploy/fleet";
 import { formatDuration, succeeded } from "@homelab-deploy/protocol";
 import { type Colour, isTerminal, paint, wrap } from "./style.ts";
 
 /** Each host's result, then the count. */
-export function formatSummary(report: Report, elapsedMs: number): string {
-  return `${formatResults(report)}\n\n${paint(report.ok ? "green" : "red", `${summarise(report)} in ${formatDuration(elapsedMs)}`)}`;
+export function formatSummary(report: Report, elapsedMs?: number): string {
+  const took = elapsedMs === undefined ? "" : ` in ${formatDuration(elapsedMs)}`;
+  return `${formatResults(report)}\n\n${paint(report.ok ? "green" : "red", summarise(report) + took)}`;
 }
 
 export function formatResults(report: Report): string {
@@ -55,7 +56,7 @@ export function formatResults(report: Report): string {
   });
   return [
     ...results,
-    ...report.missing.map(({ hostname, reason }) => entry("?", "yellow", hostname, `missing: ${reason}`)),
+    ...report.missing.map((each) => entry("?", "yellow", each.hostname, `missing: ${describeAbsence(each)}`)),
     ...foldSkipped(report.skipped).map(([name, text]) => entry("-", "dim", name, text)),
     ...report.running.map((hostname) => entry("…", "cyan", hostname, "still running")),
   ].join("\n");

@@ -33,6 +33,7 @@ export interface InitOptions {
 
 export interface FleetHost extends Address {
   labels?: Labels;
+  optional?: boolean;
   key: string;
   /** Otherwise only the host has the private half. */
   hasSeed: boolean;

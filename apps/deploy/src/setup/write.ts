@@ -41,7 +41,10 @@ function renderFiles(plan: FleetPlan): Record<string, string> {
     server_tls: connection.serverTls,
     keys: Object.fromEntries(Object.entries(keys).map(([name, { key, kept_in }]) => [name, { key, kept_in }])),
   };
-  const inventory = hosts.map(({ hostname, tier, role, labels, key }) => [hostname, { tier, role, labels, key }]);
+  const inventory = hosts.map(({ hostname, tier, role, labels, key, optional }) => [
+    hostname,
+    { tier, role, labels, key, optional },
+  ]);
   const args = ["--config", join(dir, "config.toml"), "--nkey-file", seedFile(dir, "mcp")];
   return {
     "hosts.json": asJson(Object.fromEntries(inventory)),

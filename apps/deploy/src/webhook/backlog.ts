@@ -1,14 +1,44 @@
 import { mkdirSync, renameSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { readTextFile } from "@homelab-deploy/command-line";
-import { Commit, parseJson } from "@homelab-deploy/protocol";
+import { Commit, JobId, parseJson } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 
-const Entry = v.object({ hook: v.string(), commit: v.optional(Commit) });
-const Stored = v.object({ version: v.literal(1), pending: v.array(Entry), deployed: v.record(v.string(), Commit) });
-type Content = Omit<v.InferOutput<typeof Stored>, "version">;
+const Push = v.object({
+  hook: v.string(),
+  /** The branch's tip where absent. */
+  commit: v.optional(Commit),
+  /** CI has asked for it. A forge's event may be a repeat, and CI's never is. */
+  requested: v.optional(v.boolean()),
+  /** The id of its deploy, from before anything is sent. */
+  id: v.optional(JobId),
+  attempts: v.optional(v.number(), 0),
+  /** An attempt was under way when the service stopped. */
+  working: v.optional(v.boolean()),
+  /** The branch had moved on when its turn came. */
+  late: v.optional(v.boolean()),
+});
+export type Push = v.InferOutput<typeof Push>;
 
-/** The pushes that were acknowledged and are not deployed yet, and each entry's last one that was. A deploy may restart this very service. */
+const Handled = v.object({ commit: Commit, id: v.optional(JobId) });
+export type Handled = v.InferOutput<typeof Handled>;
+
+// A release that knows only `pending` and `deployed` would deploy a started push from the beginning, so those are apart.
+const Stored = v.object({
+  version: v.literal(1),
+  pending: v.array(Push),
+  deployed: v.record(v.string(), Commit),
+  started: v.optional(v.array(Push), []),
+  handled: v.optional(v.record(v.string(), v.array(Handled)), {}),
+});
+
+export interface Content {
+  pushes: Push[];
+  /** By entry, the commits that hosts have been asked to run. The last one was the branch's tip most recently. */
+  handled: Record<string, Handled[]>;
+}
+
+/** The pushes that were acknowledged and are not finished, and those that were. A deploy may restart this very service. */
 export class Backlog {
   private readonly file: string;
 
@@ -18,12 +48,22 @@ export class Backlog {
 
   read(): Content {
     const stored = v.safeParse(Stored, parseJson(readTextFile(this.file, "")));
-    return stored.success ? stored.output : { pending: [], deployed: {} };
+    if (!stored.success) return { pushes: [], handled: {} };
+    const { pending, started, deployed, handled } = stored.output;
+    for (const [hook, commit] of Object.entries(deployed)) handled[hook] ??= [{ commit }];
+    return { pushes: [...started, ...pending], handled };
   }
 
-  write(content: Content): void {
+  write({ pushes, handled }: Content): void {
+    const content = {
+      version: 1,
+      pending: pushes.filter(({ id }) => !id),
+      deployed: Object.fromEntries(Object.entries(handled).map(([hook, all]) => [hook, all.at(-1)?.commit])),
+      started: pushes.filter(({ id }) => id),
+      handled,
+    };
     mkdirSync(dirname(this.file), { recursive: true, mode: 0o700 });
-    writeFileSync(`${this.file}.new`, `${JSON.stringify({ version: 1, ...content })}\n`, { flush: true });
+    writeFileSync(`${this.file}.new`, `${JSON.stringify(content)}\n`, { flush: true });
     renameSync(`${this.file}.new`, this.file);
   }
 }

@@ -1,28 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Log } from "@homelab-deploy/command-line";
-import {
-  deployTo,
-  Fleet,
-  type FleetEvent,
-  pinCommit,
-  previewDeploy,
-  type Report,
-  reportOf,
-  summarise,
-  type Target,
-} from "@homelab-deploy/fleet";
+import { isOutage, isUnstarted, mayOweAnyHost, type Report, reportOf, summarise } from "@homelab-deploy/fleet";
 import { Refusal } from "@homelab-deploy/http";
-import {
-  BusProblem,
-  DeniedProblem,
-  Fault,
-  type FleetSettings,
-  MAX_PENDING_PUSHES,
-  messageOf,
-  succeeded,
-} from "@homelab-deploy/protocol";
-import { Backlog } from "./backlog.ts";
+import { type FleetSettings, MAX_PENDING_PUSHES, messageOf, Problem, succeeded } from "@homelab-deploy/protocol";
+import { Backlog, type Handled, type Push } from "./backlog.ts";
+import { Deployer } from "./deployer.ts";
 import type { Hook } from "./hooks.ts";
+import { isPassing, isSuperseded, isWorthRedelivery, isWorthRetrying, MAX_ATTEMPTS, pauseAfter } from "./retry.ts";
 
 /** How a push ended. The commit is a later one where that took its place. */
 export interface Delivered {
@@ -32,61 +16,73 @@ export interface Delivered {
 
 interface Pending {
   hook: Hook;
-  /** The branch's tip where absent. */
-  commit: string | undefined;
-  attempts: number;
+  push: Push;
   done: PromiseWithResolvers<Delivered>;
 }
 
-/** With the pauses below, a busy host or an absent server is tried for about a quarter of an hour. */
-const MAX_ATTEMPTS = 20;
-const LONGEST_PAUSE_MS = 60_000;
+/** The push that is deployed next, and all that it stands for. */
+interface Turn {
+  chosen: Pending;
+  covered: Pending[];
+}
+
 /** After an outage, hosts take a while to reconnect. */
 const RETURN_MS = 90_000;
-const PASSING_ERRORS = ["already_running", "reserved", "rate_limited", "repository_unreachable"];
+/** Forges keep a few days of events to send again. An older one is still refused by the hosts that have moved on. */
+const MAX_HANDLED = 100;
 
 /** Deploys pushes one at a time. Those that wait for one entry collapse to the newest. */
 export class Queue {
   private pending: Pending[] = [];
+  private handled: Record<string, Handled[]> = {};
   private working: Promise<void> | undefined;
   private newcomer = new AbortController();
-  private readonly backlog: Backlog;
-  private deployed: Record<string, string> = {};
   private outageAt = -Infinity;
+  private readonly backlog: Backlog;
+  private readonly deployer: Deployer;
 
   constructor(
-    private readonly settings: FleetSettings,
+    settings: FleetSettings,
     private readonly log: Log,
     private readonly signal: AbortSignal,
   ) {
     this.backlog = new Backlog(settings.stateDir);
+    this.deployer = new Deployer(settings, log, signal);
   }
 
   resume(hooks: Hook[]): void {
-    const { pending, deployed } = this.backlog.read();
-    this.deployed = deployed;
-    if (pending.length > 0) this.outageAt = performance.now();
-    for (const { hook: key, commit } of pending) {
-      const hook = hooks.find((each) => each.key === key);
-      if (hook) void this.add(hook, commit);
+    const { pushes, handled } = this.backlog.read();
+    this.handled = Object.fromEntries(hooks.map(({ key }) => [key, handled[key] ?? []]));
+    for (const push of pushes) {
+      const hook = hooks.find(({ key }) => key === push.hook);
+      if (hook) this.pending.push({ hook, push, done: Promise.withResolvers() });
+      else this.log.warn("dropped", { commit: push.commit, id: push.id, message: "Its entry has changed or gone." });
     }
+    if (this.pending.length === 0) return;
+    this.outageAt = performance.now();
+    this.working = this.work();
   }
 
-  /** Deploying it again would undo whatever someone has done to the hosts since. */
-  hasDeployed(hook: Hook, commit: string): boolean {
-    return this.deployed[hook.key] === commit && !this.pending.some((each) => each.hook === hook);
+  /** Whether every host has had its turn at this push. Another would repeat a failure, or undo someone's rollback. */
+  isSettled(hook: Hook, commit: string): boolean {
+    const latest = this.handled[hook.key]?.at(-1);
+    return latest?.commit === commit && !this.pending.some((each) => each.hook === hook) && !this.mayOwe(latest);
   }
 
-  add(hook: Hook, commit: string | undefined): Promise<Delivered> {
-    const twin = commit && this.pending.find((each) => each.hook === hook && each.commit === commit);
-    if (twin) return twin.done.promise;
+  add(hook: Hook, commit: string | undefined, requested: boolean): Promise<Delivered> {
+    const twin = commit && this.pending.find((each) => each.hook === hook && each.push.commit === commit);
+    if (twin) {
+      twin.push.requested ||= requested;
+      return twin.done.promise;
+    }
     if (this.pending.length >= MAX_PENDING_PUSHES)
       throw new Refusal(429, "Too many pushes are waiting.", { "Retry-After": "60" });
-    const entry = { hook, commit, attempts: 0, done: Promise.withResolvers<Delivered>() };
-    this.replace([...this.pending, entry]);
+    const done = Promise.withResolvers<Delivered>();
+    this.pending.push({ hook, push: { hook: hook.key, commit, requested, attempts: 0 }, done });
+    this.save();
     this.newcomer.abort();
     this.working ??= this.work();
-    return entry.done.promise;
+    return done.promise;
   }
 
   async stopped(): Promise<void> {
@@ -95,63 +91,98 @@ export class Queue {
 
   private async work(): Promise<void> {
     for (let first = this.pending[0]; first && !this.signal.aborted; first = this.pending[0]) {
-      const { hook } = first;
-      const waiting = this.pending.filter((each) => each.hook === hook);
+      const waiting = this.pending.filter(({ hook }) => hook === first.hook);
+      // A rollout that a restart has cut short is finished first: it may have canaries to check, or hosts to return.
+      const chosen = waiting.find(({ push }) => push.working) ?? waiting.at(-1) ?? first;
+      const turn = { chosen, covered: [chosen] };
       this.newcomer = new AbortController();
-      const { chosen, covered, report } = await this.attempt(hook, waiting, waiting.at(-1) ?? first);
+      const report = await this.attempt(turn, waiting).catch((problem: Error) => reportOf([], { problem }));
       if (this.signal.aborted) break;
-
-      if (isOutage(report)) this.outageAt = performance.now();
-      const again =
-        isPassing(report, performance.now() - this.outageAt < RETURN_MS) && ++chosen.attempts < MAX_ATTEMPTS;
-      const commit = chosen.commit ?? agreedCommit(report);
-      if (report.ok && commit) this.deployed[hook.key] = commit;
-      else if (!isSuperseded(report)) delete this.deployed[hook.key];
-      this.logResult(chosen, report, again);
-      const others = this.pending.filter((each) => !covered.includes(each));
-      this.replace(again ? [...others, ...covered] : others);
-      if (!again) for (const { done } of covered) done.resolve({ commit, report });
-      else
-        await sleep(Math.min(LONGEST_PAUSE_MS, 500 * 2 ** chosen.attempts), undefined, {
-          signal: AbortSignal.any([this.signal, this.newcomer.signal]),
-        }).catch(() => {});
+      if (!this.conclude(turn, report)) continue;
+      const signal = AbortSignal.any([this.signal, this.newcomer.signal]);
+      await sleep(pauseAfter(turn.chosen.push.attempts), undefined, { signal }).catch(() => {});
     }
     this.working = undefined;
   }
 
   /** Events arrive in any order, so the branch's tip decides. Failing that, the hosts refuse what is behind them. */
-  private async attempt(
-    hook: Hook,
-    waiting: Pending[],
-    latest: Pending,
-  ): Promise<{ chosen: Pending; covered: Pending[]; report: Report }> {
-    const choice = { chosen: latest, covered: [latest] };
-    const deploy = { ...hook.deploy, id: crypto.randomUUID() };
-    const work = async (target: Target): Promise<Report> => {
-      const { members } = previewDeploy(target, deploy);
-      const tip = waiting.length > 1 && members.length > 0 ? await pinCommit(target, members, hook.branch) : undefined;
-      const newest = waiting.find(({ commit }) => commit === undefined || commit === tip);
-      if (newest) Object.assign(choice, { chosen: newest, covered: waiting });
-      const { commit } = choice.chosen;
-      this.log.info("deploying", { repository: hook.repository, branch: hook.branch, commit, id: deploy.id });
-      return deployTo(target, { ...deploy, commit, forwardOnly: commit !== undefined });
-    };
-    const observer = (event: FleetEvent): void =>
-      event.type === "warning" ? this.log.warn("warning", { message: event.message }) : undefined;
-    const report = await Fleet.use(this.settings, observer, this.signal, (fleet) =>
-      fleet.select(hook.selection, work),
-    ).catch((problem: Error) => reportOf([], { problem }));
-    return { ...choice, report };
+  private async attempt(turn: Turn, waiting: Pending[]): Promise<Report> {
+    const { hook } = turn.chosen;
+    const tip = turn.chosen.push.working ? undefined : await this.findTip(hook, waiting);
+    const newest = waiting.find(({ push }) => push.commit === undefined || push.commit === tip);
+    if (newest && !turn.chosen.push.working) Object.assign(turn, { chosen: newest, covered: waiting });
+
+    const { push } = turn.chosen;
+    const earlier = push.id ? undefined : this.earlierOf(hook, push);
+    const isRepeat = earlier !== undefined && earlier === this.handled[hook.key]?.at(-1);
+    // Only a force push makes an older commit the tip again.
+    if (isRepeat ? !this.mayOwe(earlier) : earlier && push.commit !== tip)
+      return reportOf([], { problem: new Repeat("That push has been deployed already.") });
+
+    push.late ??= tip !== undefined && push.commit !== undefined && push.commit !== tip;
+    push.id ??= (isRepeat && earlier.id) || crypto.randomUUID();
+    push.working = true;
+    this.save();
+    this.log.info("deploying", { repository: hook.repository, branch: hook.branch, commit: push.commit, id: push.id });
+    return this.deployer.deploy(hook, push.id, push.commit, isRepeat ? isWorthRedelivery : isPassing);
   }
 
-  private logResult({ hook, commit }: Pending, report: Report, again: boolean): void {
+  /** A single new push can do without the tip, which then only tells whether it is late. */
+  private async findTip(hook: Hook, waiting: Pending[]): Promise<string | undefined> {
+    const [{ push }] = waiting as [Pending];
+    if (waiting.length > 1 || (!push.id && this.earlierOf(hook, push))) return this.deployer.tipOf(hook);
+    if (push.id || !push.commit || !this.handled[hook.key]?.length) return undefined;
+    return this.deployer.tipOf(hook).catch(() => undefined);
+  }
+
+  /** Says whether the push is to be tried again. */
+  private conclude({ chosen, covered }: Turn, report: Report): boolean {
+    const { hook, push } = chosen;
+    const stored = this.deployer.recordOf(push.id);
+    if (isOutage(report)) this.outageAt = performance.now();
+    const justAfterOutage = performance.now() - this.outageAt < RETURN_MS;
+    const isRepeat = report.problem instanceof Repeat;
+    const again = !isRepeat && isWorthRetrying(report, stored, justAfterOutage) && ++push.attempts < MAX_ATTEMPTS;
+    const commit = push.commit ?? stored?.record.commit ?? agreedCommit(report);
+    const hasRun = stored ? !isUnstarted(stored.record) : report.hosts.some(({ status }) => status !== "rejected");
+    if (commit && hasRun) this.remember(hook, { commit, id: push.id }, push.late || isSuperseded(report));
+    push.working = false;
+
+    const others = this.pending.filter((each) => !covered.includes(each));
+    this.pending = again ? [...others, ...covered] : others;
+    this.save();
+    if (isRepeat) this.log.info("ignored", { commit, message: report.problem?.message });
+    else this.logResult(chosen, report, again);
+    if (!again) for (const { done } of covered) done.resolve({ commit, report });
+    return again;
+  }
+
+  private earlierOf(hook: Hook, { commit, requested }: Push): Handled | undefined {
+    return requested ? undefined : this.handled[hook.key]?.find((each) => each.commit === commit);
+  }
+
+  private mayOwe({ id }: Handled): boolean {
+    const stored = this.deployer.recordOf(id);
+    return stored !== undefined && !stored.file.isCancelled && mayOweAnyHost(stored.record, isWorthRedelivery);
+  }
+
+  /** A late push goes before the latest one, so that a repeat of that does not pass for a force push. */
+  private remember(hook: Hook, push: Handled, isLate: boolean): void {
+    const earlier = this.handled[hook.key] ?? [];
+    const all = earlier.filter(({ commit }) => commit !== push.commit);
+    if (isLate && all.length < earlier.length) return;
+    this.handled[hook.key] = all.toSpliced(isLate ? -1 : all.length, 0, push).slice(-MAX_HANDLED);
+  }
+
+  private logResult({ hook, push }: Pending, report: Report, again: boolean): void {
     const level = report.ok || isSuperseded(report) ? "info" : "error";
     for (const { hostname, error, message } of report.hosts.filter((host) => !succeeded(host)))
       this.log[level]("host", { hostname, error, message });
     const fields = {
       repository: hook.repository,
       branch: hook.branch,
-      commit,
+      commit: push.commit,
+      id: push.id,
       ok: report.ok,
       summary: summarise(report),
       message: report.problem?.message,
@@ -159,47 +190,20 @@ export class Queue {
     this.log[again ? "warn" : level](again ? "retrying" : "finished", fields);
   }
 
-  private replace(pending: Pending[]): void {
-    this.pending = pending;
+  private save(): void {
     try {
-      this.backlog.write({
-        pending: pending.map(({ hook, commit }) => ({ hook: hook.key, commit })),
-        deployed: this.deployed,
-      });
+      this.backlog.write({ pushes: this.pending.map(({ push }) => push), handled: this.handled });
     } catch (error) {
       this.log.warn("backlog_not_saved", { message: messageOf(error) });
     }
   }
 }
 
-export function isSuperseded({ hosts }: Report): boolean {
-  return (
-    hosts.some(({ error }) => error === "superseded") &&
-    hosts.every((host) => host.error === "superseded" || succeeded(host))
-  );
-}
+/** A forge's event for a push that has had its turn. */
+class Repeat extends Problem {}
 
 /** One host's word must not make a later push of that commit pass for a repeat. */
 function agreedCommit({ hosts }: Report): string | undefined {
   const commits = new Set(hosts.flatMap(({ commit }) => commit ?? []));
   return commits.size === 1 ? [...commits][0] : undefined;
-}
-
-function isOutage({ problem }: Report): boolean {
-  return problem instanceof BusProblem && !(problem instanceof DeniedProblem);
-}
-
-/** Whether nothing has really failed, and the same deploy may well work in a moment. */
-function isPassing(report: Report, justAfterOutage: boolean): boolean {
-  const { hosts, missing, problem } = report;
-  const errors = [
-    ...hosts.filter((host) => !succeeded(host)).map(({ error }) => error),
-    ...(problem instanceof Fault ? [problem.code] : []),
-  ];
-  const absent =
-    missing.length > 0
-      ? missing.every(({ offline }) => offline)
-      : hosts.length === 0 && !(problem instanceof DeniedProblem);
-  const passing = errors.length > 0 || isOutage(report) || (justAfterOutage && absent);
-  return !report.ok && passing && errors.every((error) => PASSING_ERRORS.includes(error ?? ""));
 }

@@ -12,7 +12,8 @@ import {
 import * as v from "valibot";
 import { readPush } from "./forges.ts";
 import { type Hook, hooksFor } from "./hooks.ts";
-import { isSuperseded, type Queue } from "./queue.ts";
+import type { Queue } from "./queue.ts";
+import { isSuperseded } from "./retry.ts";
 
 export interface Site {
   hooks: Hook[];
@@ -55,9 +56,9 @@ async function fromForge(request: Request, secret: string, { hooks, queue, log }
     log.info("ignored", { message: ignored });
     return Response.json({ ok: true, ignored });
   }
-  const due = matching.filter((hook) => !queue.hasDeployed(hook, push.commit));
+  const due = matching.filter((hook) => !queue.isSettled(hook, push.commit));
   if (due.length === 0) return Response.json({ ok: true, ignored: "That push has been deployed already." });
-  for (const hook of due) void queue.add(hook, push.commit);
+  for (const hook of due) void queue.add(hook, push.commit, false);
   log.info("push", { ...push });
   return Response.json({ ok: true, queued: push.commit }, { status: 202 });
 }
@@ -77,7 +78,7 @@ async function fromCi(
   if (matching.length === 0)
     throw new Refusal(404, `No [[webhooks]] entry is for ${quote(repository)} and ${quote(branch)}.`);
 
-  const outcomes = matching.map((hook) => queue.add(hook, commit));
+  const outcomes = matching.map((hook) => queue.add(hook, commit, true));
   log.info("push", { repository, branch, commit });
   if (!wait) return Response.json({ ok: true, queued: commit ?? branch }, { status: 202 });
   keepOpen();

@@ -14,11 +14,11 @@ export async function cancel(
 ): Promise<Partial<Reply>> {
   const { job: id, force } = request;
   const job = jobs.running();
+  const stopsRollout = Boolean(id && holds.cancelLease(id));
   if (!job || (id && !goesBy(id, job.record))) {
-    const holder = holds.lease()?.hold.by;
-    const warnings = holder
-      ? [`a rollout by ${holder} holds this host, and only its own client can stop it`]
-      : undefined;
+    if (stopsRollout) return { message: `Cancelled rollout ${id}: this host takes no further step of it` };
+    const lease = holds.lease();
+    const warnings = lease && [`a rollout by ${lease.hold.by} holds this host: cancel --job ${lease.id} stops it`];
     return { message: id ? `Job ${id} is not running` : "No job is running", warnings };
   }
   const watch = jobs.watchOf(job);

@@ -190,7 +190,7 @@ export type SeenSignatures = v.InferOutput<typeof SeenSignatures>;
 export const Lock = v.object({ hold: Hold });
 export type Lock = v.InferOutput<typeof Lock>;
 
-export const Lease = v.object({ id: v.string(), hold: Hold });
+export const Lease = v.object({ id: v.string(), hold: Hold, cancelled: v.optional(v.boolean()) });
 export type Lease = v.InferOutput<typeof Lease>;
 
 export const Totals = v.object({

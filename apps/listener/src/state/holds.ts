@@ -9,6 +9,7 @@ import {
   type Requester,
 } from "@homelab-deploy/protocol";
 import { Lease, Lock } from "./formats.ts";
+import { isShortFor } from "./job-store.ts";
 import { StoredFile } from "./stored-file.ts";
 
 /** What keeps deploys off a host: an admin's lock, and a rollout's lease. Both outlast the listener. */
@@ -32,6 +33,14 @@ export class Holds {
     const left = (lease?.hold.until ?? 0) - Date.now();
     // More time than a lease can have means that the clock was set back.
     return left > 0 && left <= MAX_LEASE_MS ? lease : undefined;
+  }
+
+  /** Frees the host of the rollout with this id, whose client may be anywhere, and refuses its further steps. */
+  cancelLease(typed: string): boolean {
+    const lease = this.leaseFile.read();
+    if (!lease || !isShortFor(typed, lease.id)) return false;
+    this.leaseFile.write({ ...lease, hold: { ...lease.hold, until: 0 }, cancelled: true });
+    return true;
   }
 
   requireUnlocked(): void {
@@ -58,13 +67,16 @@ export class Holds {
 
   /** `own` is the lease that the request brings. */
   requireUnreserved(own: string | null | undefined): void {
+    const stored = own ? this.leaseFile.read() : undefined;
+    if (stored?.cancelled && stored.id === own)
+      throw new Fault("cancelled", "Someone has cancelled this rollout on this host.");
     const lease = this.lease();
     if (!lease || lease.id === own) return;
     const left = formatDuration((lease.hold.until ?? 0) - Date.now());
     throw new Fault(
       "reserved",
       `Reserved by ${describeHold(lease.hold)}: ${lease.hold.reason}`,
-      `Wait for it. If its client has died, the host is free in ${left}.`,
+      `Wait for it, or end it with cancel --job ${lease.id}. If its client has died, the host is free in ${left}.`,
     );
   }
 }

@@ -47,7 +47,9 @@ export class JobStore {
   }
 
   require(id: string): Job {
-    const job = this.findLast((record) => record.id === id) ?? this.findLast((record) => goesBy(id, record));
+    // A webhook asks again under such an id where the host has refused it.
+    const isMeant = (record: JobRecord): boolean => record.id === id || record.id.startsWith(`${id}-retry`);
+    const job = this.findLast(isMeant) ?? this.findLast((record) => goesBy(id, record));
     if (job) return job;
     throw new Fault("unknown_job", `This host has no job ${id}.`, "It never got the request, or has forgotten it.");
   }
@@ -77,6 +79,6 @@ export function goesBy(typed: string, { id, request }: JobRecord): boolean {
 }
 
 /** Tables show the first eight characters of an id. */
-function isShortFor(typed: string, id: string): boolean {
+export function isShortFor(typed: string, id: string): boolean {
   return typed === id || (typed.length >= 8 && id.startsWith(typed));
 }

@@ -1,21 +1,25 @@
 import {
+  type Account,
+  askForAccount,
   describeDrift,
   type HostStatus,
-  jobAsResponse,
   NO_SELECTION,
   queryOrder,
+  readAccount,
   readStatus,
   reportOf,
+  type Selection,
   type Target,
 } from "@homelab-deploy/fleet";
-import { cleanLine, formatDuration, type JobSummary, Problem, shortCommit, succeeded } from "@homelab-deploy/protocol";
+import { cleanLine, type JobSummary, Problem, shortCommit, succeeded } from "@homelab-deploy/protocol";
 import type { CallToolResult } from "@modelcontextprotocol/sdk/types.js";
 import * as v from "valibot";
 import { hostname, jobId } from "../parameters.ts";
 import { summarisePlans } from "../plan-text.ts";
+import { findRecord } from "../records.ts";
 import { answerResult, quoteHost, reportResult } from "../results.ts";
 import type { Settings } from "../settings.ts";
-import { defineTieredTool, READS } from "../tiered-tool.ts";
+import { defineTieredTool, READS, type TieredCall } from "../tiered-tool.ts";
 import type { Tool } from "../tool.ts";
 
 const JOBS_FOR_ONE_HOST = 5;
@@ -25,52 +29,49 @@ export function deployStatusTools(settings: Settings): Tool[] {
     name: "deploy_status",
     title: "Deploy status",
     description:
-      "Tells what NixOS hosts run now and which jobs they ran before. With job_id, it tells how that job is going or how it ended.",
+      "Tells what NixOS hosts run now and which jobs they ran before. With job_id, it tells how that job or rollout is going or how it ended.",
     annotations: READS,
     parameters: { hostname: v.optional(hostname), job_id: jobId },
-    async run({ hostname, job_id }, call) {
-      const followed = settings.deploys.find(job_id, call.tier);
-      const report = await followed?.report(0);
-      // Only the hosts know how a job ended that was overdue or out of reach.
-      const stale =
-        followed?.isOver &&
-        (report?.missing.some(({ offline }) => !offline) || report?.hosts.some(({ error }) => error === "timeout"));
-      if (followed && report && !stale) return reportResult(report, followed.isOver ? [] : followed.phases());
+    run({ hostname, job_id }, call) {
       const selection = { ...NO_SELECTION, patterns: hostname === undefined ? [] : [hostname], reading: true };
-      return call.reach(selection, (target) =>
-        job_id
-          ? jobStatus(job_id, target, report?.skipped ?? [])
-          : hostStatus(hostname ? JOBS_FOR_ONE_HOST : 1, target),
-      );
+      if (job_id) return jobStatus(job_id, selection, settings, call);
+      return call.reach(selection, (target) => hostStatus(hostname ? JOBS_FOR_ONE_HOST : 1, target));
     },
   });
 }
 
-async function jobStatus(id: string, target: Target, skipped: string[]): Promise<CallToolResult> {
-  const { hosts, missing, problem } = await target.send(queryOrder({ action: "history", job: id }));
-  const jobs = hosts.flatMap(({ hostname, jobs: [job] = [], plan, warnings, proven }) =>
-    job ? { hostname, job, plan, warnings, proven } : [],
-  );
-  if (jobs.length === 0 && missing.length === 0)
-    throw problem ?? new Problem(`No host of this tier knows the job ${id}.`);
-  const running = jobs.filter(({ job }) => job.status === "running");
-  const ended = jobs
-    .filter((each) => !running.includes(each))
-    .map(({ hostname, job, ...more }) => ({ ...jobAsResponse(hostname, job), ...more }));
-  const { details, plans } = summarisePlans(ended);
-  // A host that was busy refused the request without making a job of it.
-  const others = hosts.filter((host) => !host.jobs).map((host) => host.hostname);
+async function jobStatus(
+  id: string,
+  selection: Selection,
+  settings: Settings,
+  call: TieredCall,
+): Promise<CallToolResult> {
+  const followed = settings.deploys.find(id, call.tier);
+  if (followed && !followed.isOver) return reportResult(await followed.report(0), followed.phases());
+  const found = findRecord(id, settings, call);
+  if (found && found !== "otherTier") {
+    const account = await readAccount(found, call.reach);
+    return reportResult(account, describePhases(account));
+  }
+  // It has ended before it had a record, or the record could not be kept.
+  if (followed) return reportResult(await followed.report(0));
+
+  const account = await call.reach(selection, (target) => askForAccount(target, id));
+  const { details, plans } = summarisePlans(account.hosts);
+  const partial = found && new Problem(`That deploy was also for hosts outside ${call.tier}, which this leaves out.`);
   return reportResult(
-    reportOf(ended, { id, missing, skipped, problem, running: running.map(({ hostname }) => hostname) }),
+    partial ? reportOf(account.hosts, { ...account, problem: account.problem ?? partial }) : account,
     [
-      ...running.map(
-        ({ hostname, job }) => `${hostname} is in its ${job.phase} phase, after ${formatDuration(job.duration_ms)}.`,
-      ),
-      ...(others.length > 0 ? [`This job did not run on ${others.join(", ")}.`] : []),
+      ...describePhases(account),
+      ...(account.others.length > 0 ? [`This job did not run on ${account.others.join(", ")}.`] : []),
       ...details,
     ],
     plans.length > 0 ? { plans } : {},
   );
+}
+
+function describePhases({ phases }: Account): string[] {
+  return [...phases].map(([hostname, phase]) => `${hostname} is in its ${phase} phase.`);
 }
 
 async function hostStatus(limit: number, target: Target): Promise<CallToolResult> {

@@ -37,12 +37,22 @@ export function listHostsTool({ fleet: settings }: Settings): Tool {
   });
 }
 
-function describe({ hostname, tier, role, labels, announcement, conflict, refusal, unproven }: HostEntry): string[] {
+function describe({
+  hostname,
+  tier,
+  role,
+  labels,
+  announcement,
+  conflict,
+  refusal,
+  unproven,
+  optional,
+}: HostEntry): string[] {
   const facts = [
     `tier ${tier}`,
     role && `role ${role}`,
     announcement?.busy && "busy",
-    announcement ? (unproven ? "unproven" : "proven") : "missing",
+    announcement ? (unproven ? "unproven" : "proven") : `missing${optional ? " (optional)" : ""}`,
   ];
   const pairs = Object.entries(labels).map(([key, value]) => `${key}=${value}`);
   return [

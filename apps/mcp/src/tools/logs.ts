@@ -1,34 +1,97 @@
-import { queryOrder } from "@homelab-deploy/fleet";
-import { succeeded } from "@homelab-deploy/protocol";
-import { hostname, jobId, selectionOf, wholeNumber } from "../parameters.ts";
+import {
+  jobsOf,
+  mergeReports,
+  NO_SELECTION,
+  type Order,
+  queryOrder,
+  type Report,
+  reportOf,
+  type StoredRollout,
+  selectionOfRecord,
+} from "@homelab-deploy/fleet";
+import { Problem, succeeded, UsageProblem } from "@homelab-deploy/protocol";
+import * as v from "valibot";
+import { hostname, jobId, wholeNumber } from "../parameters.ts";
+import { ownRecord } from "../records.ts";
 import { answerResult, HOST_TEXT_BUDGET, quoteHost } from "../results.ts";
 import type { Settings } from "../settings.ts";
-import { defineTieredTool, READS } from "../tiered-tool.ts";
+import { defineTieredTool, READS, type TieredCall } from "../tiered-tool.ts";
 import type { Tool } from "../tool.ts";
 
 const USUAL_LINES = 50;
+/** They share one budget of text. */
+const MAX_HOSTS_SHOWN = 5;
+
+type OrderFor = (job: string | undefined) => Order;
 
 export function logsTools(settings: Settings): Tool[] {
   return defineTieredTool(settings, {
     name: "logs",
     title: "Read a job's log",
-    description: "Returns the end of the output of one host's latest job, or of the job with that id.",
+    description:
+      "Returns the end of the output of one host's latest job, or of the job with that id. A deploy's job_id alone gives its hosts' output, failed ones first.",
     annotations: READS,
-    parameters: { hostname, job_id: jobId, lines: wholeNumber(1, 200, `How many lines; ${USUAL_LINES} unless given`) },
-    async run(input, call) {
-      const order = queryOrder({ action: "log", job: input.job_id, tail: input.lines ?? USUAL_LINES });
-      const report = await call.reach(selectionOf(input), (target) => target.send(order));
-      const hosts = report.hosts.filter(succeeded).map(({ hostname, jobs: [job] = [], lines = [] }) => ({
+    parameters: {
+      hostname: v.optional(hostname),
+      job_id: jobId,
+      lines: wholeNumber(1, 200, `How many lines; ${USUAL_LINES} unless given`),
+    },
+    async run({ hostname, job_id, lines: tail = USUAL_LINES }, call) {
+      const stored = ownRecord(job_id, settings, call);
+      const orderFor: OrderFor = (job) => queryOrder({ action: "log", job, tail });
+      const report = await (stored && hostname === undefined
+        ? readDeploy(stored, orderFor, call)
+        : readJob(hostname, (stored && latestJobs(stored).get(hostname ?? "")) ?? job_id, orderFor, call));
+
+      const shown = report.hosts.filter(succeeded).slice(0, MAX_HOSTS_SHOWN);
+      const share = Math.floor(HOST_TEXT_BUDGET / shown.length);
+      const hosts = shown.map(({ hostname, jobs: [job] = [], lines = [] }) => ({
         hostname,
         job_id: job?.id,
         status: job?.status,
-        lines: lines.join("\n").slice(-HOST_TEXT_BUDGET).toWellFormed().split("\n"),
+        lines: lines.join("\n").slice(-share).toWellFormed().split("\n"),
       }));
       const lines = hosts.flatMap((host) => [
         `${host.hostname}: job ${host.job_id}, ${host.status}`,
         ...host.lines.flatMap(quoteHost),
       ]);
-      return answerResult(report, hosts, lines);
+      const more = hosts.length === MAX_HOSTS_SHOWN ? ["Give hostname for any other host's output."] : [];
+      return answerResult(report, hosts, [...lines, ...more]);
     },
   });
+}
+
+function latestJobs({ record }: StoredRollout): Map<string, string> {
+  return new Map(jobsOf(record).map(({ hostname, job }) => [hostname, job]));
+}
+
+/** The hosts that have failed come first. */
+function readDeploy(stored: StoredRollout, orderFor: OrderFor, call: TieredCall): Promise<Report> {
+  const [{ record }, jobs] = [stored, latestJobs(stored)];
+  if (jobs.size === 0) throw new Problem(`No host has a job of the deploy ${record.plan.id}.`);
+  const hasFailed = (name: string): number =>
+    Number(Object.values(record.attempts).some((attempts) => attempts.get(name)?.response?.error));
+  const names = [...jobs.keys()].sort((a, b) => hasFailed(b) - hasFailed(a)).slice(0, MAX_HOSTS_SHOWN);
+  return call.reach(selectionOfRecord(record, names), async (target) => {
+    const reports = await Promise.all(names.map((name) => target.send(orderFor(jobs.get(name)), { only: [name] })));
+    return withoutStrangers({ ...mergeReports(reports), hosts: reports.flatMap(({ hosts }) => hosts) });
+  });
+}
+
+async function readJob(
+  hostname: string | undefined,
+  job: string | undefined,
+  orderFor: OrderFor,
+  call: TieredCall,
+): Promise<Report> {
+  if (hostname === undefined && !job)
+    throw new UsageProblem("No host is given.", "Give hostname, or a deploy's job_id.");
+  const selection = { ...NO_SELECTION, patterns: hostname === undefined ? [] : [hostname], reading: true };
+  return withoutStrangers(await call.reach(selection, (target) => target.send(orderFor(job))));
+}
+
+/** A host that does not have the job is no failure, unless that goes for all. */
+function withoutStrangers(report: Report): Report {
+  const hosts = report.hosts.filter(({ error }) => error !== "unknown_job");
+  return hosts.length > 0 ? reportOf(hosts, report) : report;
 }

@@ -24,9 +24,13 @@ export function reasonToGiveUp(standing: Standing, host: Announcement | undefine
     const during = response?.phase ? ` in its ${response.phase} phase` : "";
     return `went silent for ${formatDuration(patience)}${during}; its result is unknown`;
   }
-  const usual = Math.min(LONGEST_DEADLINE_MS, Math.max(OVERALL_DEADLINE_MS, (host?.deadline_ms ?? 0) + patience));
-  const deadline = usual + (clock.extraMs ?? 0);
+  const deadline = deadlineOf(host, patience) + (clock.extraMs ?? 0);
   return clock.now - clock.sentAt >= deadline ? `gave no result within ${formatDuration(deadline)}` : undefined;
+}
+
+/** How long a client waits for a host's job in all. */
+export function deadlineOf(host: Announcement | undefined, patienceMs: number): number {
+  return Math.min(LONGEST_DEADLINE_MS, Math.max(OVERALL_DEADLINE_MS, (host?.deadline_ms ?? 0) + patienceMs));
 }
 
 export function sendsHeartbeats({ response }: Standing, host: Announcement | undefined): boolean {

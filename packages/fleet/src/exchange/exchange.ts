@@ -15,7 +15,7 @@ import { deniedProblem, newInbox } from "./inbox.ts";
 import { buildTimeoutOf, type Order } from "./orders.ts";
 import type { Report } from "./report.ts";
 import type { Surroundings } from "./surroundings.ts";
-import { Tally } from "./tally.ts";
+import { type Presence, Tally } from "./tally.ts";
 
 const TICK_MS = 50;
 /** A host that has missed a heartbeat is asked for its result, in case that was lost. */
@@ -72,15 +72,18 @@ export class Exchange {
       for (const cleanup of this.cleanups) cleanup();
     }
     this.problem ??= this.answers.problem;
-    const isOffline = (hostname: string): boolean =>
-      !discovery.claims.announcementOf(hostname) && !discovery.claims.refusalOf(hostname);
-    if (!bus.connected && this.tally.report(this.id, undefined, isOffline).missing.length > 0) {
+    const presence: Presence = {
+      isOffline: (name) => !discovery.claims.announcementOf(name) && !discovery.claims.refusalOf(name),
+      mayBeAway: (name) =>
+        Boolean(this.around.settings.inventory[name]?.optional) && !this.routing.unreachable.has(name),
+    };
+    if (!bus.connected && this.tally.report(this.id, undefined, presence).missing.length > 0) {
       this.problem ??= new BusProblem(
         "The connection to NATS was lost and did not come back.",
         "The hosts carry on with their jobs.",
       );
     }
-    return this.tally.report(this.id, this.problem, isOffline);
+    return this.tally.report(this.id, this.problem, presence);
   }
 
   private send(): void {

@@ -1,4 +1,11 @@
-import { formatDuration, type Response, shortCommit, succeeded } from "@homelab-deploy/protocol";
+import {
+  BusProblem,
+  DeniedProblem,
+  formatDuration,
+  type Response,
+  shortCommit,
+  succeeded,
+} from "@homelab-deploy/protocol";
 import { byName } from "../hosts/by-name.ts";
 import type { Wave } from "../rollout/waves.ts";
 
@@ -9,7 +16,7 @@ export type FleetEvent =
   /** A host that is missing may still turn up while others are at work. */
   | { type: "missing"; hostname: string; reason: string }
   | { type: "warning"; message: string }
-  | { type: "waves"; waves: Wave[] }
+  | { type: "waves"; waves: Wave[]; id: string }
   /** A rollout's next step, such as "Wave 2 of 5". */
   | { type: "step"; title: string; hostnames: string[] }
   /** Where a host stands between a rollout's steps. */
@@ -21,7 +28,17 @@ export interface Absence {
   hostname: string;
   reason: string;
   /** It has given no sign of life at all, so it has no job whose result is unknown. */
-  offline?: boolean;
+  offline?: boolean | undefined;
+  /** Why its absence is only a warning. */
+  excused?: "optional" | "skip-offline" | undefined;
+}
+
+export function excuse(absence: Absence, skipOffline: boolean): Absence {
+  return skipOffline && absence.offline ? { ...absence, excused: absence.excused ?? "skip-offline" } : absence;
+}
+
+export function describeAbsence({ reason, excused }: Absence): string {
+  return excused === "optional" ? `${reason} (it is optional)` : reason;
 }
 
 /** How a request went. Every host is in exactly one of the four lists. */
@@ -52,6 +69,10 @@ export function reportAsJson({
   problem,
   warnings,
 }: Report): Record<string, unknown> {
+  const away = missing.flatMap((each) =>
+    each.excused === "optional" ? `${each.hostname} ${describeAbsence(each)}` : [],
+  );
+  const all = [...(warnings ?? []), ...away];
   return {
     ok,
     hosts,
@@ -60,7 +81,7 @@ export function reportAsJson({
     skipped: skipped.length > 0 ? skipped : undefined,
     running: running.length > 0 ? running : undefined,
     error: problem?.message,
-    warnings: warnings?.length ? warnings : undefined,
+    warnings: all.length > 0 ? all : undefined,
   };
 }
 
@@ -82,9 +103,23 @@ export function mergeReports(reports: Report[]): Report {
 
 /** A report that says what `hosts` say. */
 export function reportOf(hosts: Response[], more: Partial<Report> = {}): Report {
-  const report = { id: undefined, hosts, missing: [], skipped: [], running: [], problem: undefined, ...more };
-  const complete = report.missing.length + report.skipped.length + report.running.length === 0 && !report.problem;
+  const report: Omit<Report, "ok"> = {
+    id: undefined,
+    missing: [],
+    skipped: [],
+    running: [],
+    problem: undefined,
+    ...more,
+    hosts,
+  };
+  const { missing, skipped, running, problem } = report;
+  const complete = missing.every(({ excused }) => excused) && skipped.length + running.length === 0 && !problem;
   return { ...report, ok: complete && hosts.length > 0 && hosts.every(succeeded) };
+}
+
+/** Whether NATS was out of reach, which may well pass. */
+export function isOutage({ problem }: Report): boolean {
+  return problem instanceof BusProblem && !(problem instanceof DeniedProblem);
 }
 
 /** Such as "2 completed, 1 failed". */

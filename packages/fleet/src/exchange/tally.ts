@@ -1,6 +1,6 @@
 import { isFinal, type Response } from "@homelab-deploy/protocol";
 import { byName } from "../hosts/by-name.ts";
-import type { Observer, Report } from "./report.ts";
+import type { Absence, Observer, Report } from "./report.ts";
 import { reportOf } from "./report.ts";
 
 export interface Standing {
@@ -13,6 +13,13 @@ export interface Standing {
   /** It has answered, but not in a way that counts. */
   refused?: boolean;
 }
+
+export interface Presence {
+  isOffline(hostname: string): boolean;
+  mayBeAway(hostname: string): boolean;
+}
+
+const HARMLESS_PHASES = ["resolve", "build", "download", "plan"];
 
 /** Where each host of one request stands. A host's first final response is its result, unless a proven one follows. */
 export class Tally {
@@ -60,15 +67,22 @@ export class Tally {
     this.standings.delete(hostname);
   }
 
-  report(id: string | undefined, problem: Error | undefined, isOffline: (hostname: string) => boolean): Report {
+  report(id: string | undefined, problem: Error | undefined, { isOffline, mayBeAway }: Presence): Report {
     const all = [...this.standings.values()].sort((a, b) => byName(a.hostname, b.hostname));
     const hosts = all.flatMap((standing) => (isSettled(standing) && standing.response) || []);
-    const missing = all.flatMap(({ hostname, missing: reason, response, refused }) =>
-      reason === undefined ? [] : { hostname, reason, offline: !response && !refused && isOffline(hostname) },
-    );
+    const missing = all.flatMap(({ hostname, missing: reason, response, refused }): Absence[] => {
+      if (reason === undefined) return [];
+      const excused = !refused && !mayHaveChanged(response) && mayBeAway(hostname) ? "optional" : undefined;
+      return [{ hostname, reason, offline: !response && !refused && isOffline(hostname), excused }];
+    });
     const running = all.filter((standing) => this.pending.has(standing)).map(({ hostname }) => hostname);
     return reportOf(hosts, { id, missing, running, problem });
   }
+}
+
+/** A host that falls silent in its activation may have been cut off by it, and is not merely away. */
+function mayHaveChanged(response: Response | undefined): boolean {
+  return response !== undefined && response.status !== "accepted" && !HARMLESS_PHASES.includes(response.phase ?? "");
 }
 
 function isSettled({ response }: Standing): boolean {

@@ -12,6 +12,8 @@ import { describeUnproven, keyOf } from "./proof.ts";
 export interface HostEntry extends HostFacts {
   announcement: Announcement | undefined;
   hasKey: boolean;
+  /** The inventory allows it to be away. */
+  optional: boolean;
   /** Why nothing proves that it is who it says, worded to follow its name. */
   unproven: string | undefined;
   /** Why its answer does not count, worded likewise. */
@@ -41,6 +43,7 @@ export async function listHosts(around: Surroundings, signal: AbortSignal | unde
       ...facts,
       announcement,
       hasKey: keyOf(hostname, settings) !== undefined,
+      optional: Boolean(settings.inventory[hostname]?.optional),
       unproven: claim?.proven ? undefined : describeUnproven(hostname, settings),
       refusal,
       conflict: conflictOf(hostname, around),

@@ -3,6 +3,7 @@ import { dirname, join } from "node:path";
 import {
   type Announcement,
   errnoOf,
+  type FleetSettings,
   Labels,
   MAX_HOSTS,
   messageOf,
@@ -93,6 +94,10 @@ export class Sightings {
   }
 }
 
-function inScope(seen: Sighting, { fleet, servers }: Scope): boolean {
+export function scopeOf({ discoverSubject, bus }: FleetSettings): Scope {
+  return { fleet: discoverSubject, servers: bus.servers };
+}
+
+export function inScope(seen: Scope, { fleet, servers }: Scope): boolean {
   return seen.fleet === fleet && seen.servers.some((server) => servers.includes(server));
 }

@@ -76,6 +76,8 @@ function examineHost(host: HostEntry, tiers: Tier[], response: Response | undefi
   const { announcement, conflict, unreachable, clockAheadMs, hostname, refusal, unproven } = host;
   const error = (topic: string, message: string): Finding => ({ topic, level: "error", message });
   if (refusal) return [error("key", `It ${refusal}`)];
+  if (!announcement && host.optional)
+    return [{ topic: "listener", level: "warning", message: "It is away, which the inventory allows." }];
   if (!announcement) {
     const remedy = `Read journalctl -u homelab-deploy-listener there. If it was reinstalled, NATS needs its new key: hd-deploy init --host-key ${hostname}=FILE. If it is gone for good, remove it from the inventory and run hd-deploy forget ${hostname}.`;
     return [error("listener", `It does not answer.\n${remedy}`)];

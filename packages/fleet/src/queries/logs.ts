@@ -7,6 +7,7 @@ import type { Target } from "../routing/target.ts";
 export interface LogOptions {
   /** The latest job where absent. */
   job: string | undefined;
+  only?: string[];
   /** Stays until the job ends, and takes on its result. */
   follow: boolean;
   /** How long a host may be away meanwhile. */
@@ -21,7 +22,10 @@ const MAX_PAGES_AT_ONCE = 1000;
 
 /** Reads each host's log to its end. */
 export async function followLogs(target: Target, options: LogOptions): Promise<Report> {
-  const first = await target.send(queryOrder({ action: "log", job: options.job }), { observer: () => {} });
+  const first = await target.send(queryOrder({ action: "log", job: options.job }), {
+    only: options.only,
+    observer: () => {},
+  });
   const rest = await Promise.all(first.hosts.map((page) => readOn(page, target, options)));
   const { ok: _, ...merged } = mergeReports([{ ...first, hosts: [] }, ...rest]);
   return reportOf(merged.hosts, merged);
@@ -35,6 +39,7 @@ async function readOn(first: Response, target: Target, options: LogOptions): Pro
     const [job] = page.jobs ?? [];
     const more = page.more && pages < MAX_PAGES_AT_ONCE;
     if (!job || (!more && !options.follow)) break;
+    if (!more && options.job && isOnlyBuilt(job, options.job)) return reportOf([], { skipped: [hostname] });
     if (!more && job.status !== "running") return reportOf([{ ...jobAsResponse(hostname, job), proven: page.proven }]);
 
     const order = queryOrder({ action: "log", job: job.id, offset: page.offset }, PAGE_WAIT_MS);
@@ -48,6 +53,11 @@ async function readOn(first: Response, target: Target, options: LogOptions): Pro
     page = next.hosts[0];
   }
   return reportOf([page]);
+}
+
+/** Asked for a rollout that has not activated it, a host answers with that rollout's build. */
+export function isOnlyBuilt({ id, action, status }: JobSummary, asked: string): boolean {
+  return action === "build" && status === "completed" && !id.startsWith(asked);
 }
 
 export function jobAsResponse(

@@ -1,7 +1,6 @@
 import { hostname } from "node:os";
-import { succeeded } from "@homelab-deploy/protocol";
 import { queryOrder } from "../exchange/orders.ts";
-import { type Report, reportOf } from "../exchange/report.ts";
+import type { Report } from "../exchange/report.ts";
 import type { Target } from "../routing/target.ts";
 
 const RENEWALS_PER_LEASE = 4;
@@ -19,12 +18,12 @@ export function holderName(): string {
   return `${process.env.SUDO_USER || process.env.USER || "someone"}@${hostname()}`.slice(0, 100);
 }
 
-/** Does the work with all the hosts reserved. If one refuses, the report names it and the rest as skipped. */
+/** Asks to reserve the hosts, and keeps those that agree for as long as the work takes. */
 export async function withLease(
   target: Target,
   only: string[],
   { id, reason, forMs }: Lease,
-  work: () => Promise<Report>,
+  work: (taken: Report) => Promise<Report>,
 ): Promise<Report> {
   const quietly = { only, observer: (): void => {}, evenIfAborted: true };
   const request = {
@@ -39,13 +38,7 @@ export async function withLease(
     forMs / RENEWALS_PER_LEASE,
   );
   try {
-    const taken = await target.send(queryOrder(request), { ...quietly, evenIfAborted: false });
-    if (taken.ok) return await work();
-    const skipped = [...taken.hosts.filter(succeeded).map((host) => host.hostname), ...taken.running];
-    return reportOf(
-      taken.hosts.filter((host) => !succeeded(host)),
-      { missing: taken.missing, problem: taken.problem, skipped },
-    );
+    return await work(await target.send(queryOrder(request), { ...quietly, evenIfAborted: false }));
   } finally {
     clearInterval(renewal);
     await target.send(queryOrder({ action: "release", lease: id }, RELEASE_WAIT_MS), quietly);

@@ -1,7 +1,8 @@
-import { Fault, type Response, shortCommit, succeeded } from "@homelab-deploy/protocol";
+import { Fault, type Response, shortCommit, succeeded, type Tier } from "@homelab-deploy/protocol";
 import { queryOrder } from "../exchange/orders.ts";
 import type { Target } from "../routing/target.ts";
-import type { Member } from "./waves.ts";
+
+type Member = { hostname: string; tier?: Tier | undefined };
 
 /** A push between two hosts' answers makes them differ once. */
 const TRIES = 2;
@@ -11,15 +12,9 @@ const TRIES = 2;
  * hosts where there is no prod host. Undefined for a hash, which cannot move, so that each host can resolve it.
  */
 export async function pinCommit(target: Target, members: Member[], revision: string): Promise<string | undefined> {
-  const prod = members.filter(({ tier }) => tier === "prod");
-  const only = (prod.length > 0 ? prod : members).map(({ hostname }) => hostname);
   for (let tries = 1; ; tries++) {
-    const report = await target.send(queryOrder({ action: "resolve", revisions: [revision] }), {
-      only,
-      observer: () => {},
-    });
-    if (report.problem) throw report.problem;
-    const answers = new Map(report.hosts.map((answer) => [answer.hostname, answer]));
+    const answers = await resolveOn(target, members, revision);
+    const only = [...answers.keys()];
     const byCommit = Map.groupBy(only, (hostname) => commitFrom(hostname, answers.get(hostname), revision));
     if (byCommit.size <= 1) return [...byCommit.keys()][0];
     if (tries < TRIES) continue;
@@ -32,6 +27,34 @@ export async function pinCommit(target: Target, members: Member[], revision: str
       "They use different repositories, or one is lying. Deploy a commit hash, or --exclude that host.",
     );
   }
+}
+
+/** A branch's tip by the word of the hosts that can tell, or undefined where they differ. One that cannot is passed over. */
+export async function findTip(target: Target, members: Member[], branch: string): Promise<string | undefined> {
+  const answers = [...(await resolveOn(target, members, branch))];
+  const tips = new Set(answers.flatMap(([, answer]) => answer?.resolutions?.[0]?.commit ?? []));
+  if (tips.size === 0) for (const [hostname, answer] of answers) commitFrom(hostname, answer, branch);
+  return tips.size === 1 ? [...tips][0] : undefined;
+}
+
+/** The answer of each host that has a say. An optional host that is away has none, unless all are. */
+async function resolveOn(
+  target: Target,
+  members: Member[],
+  revision: string,
+): Promise<Map<string, Response | undefined>> {
+  const prod = members.filter(({ tier }) => tier === "prod");
+  const only = (prod.length > 0 ? prod : members).map(({ hostname }) => hostname);
+  const report = await target.send(queryOrder({ action: "resolve", revisions: [revision] }), {
+    only,
+    observer: () => {},
+  });
+  if (report.problem) throw report.problem;
+  const answers = new Map<string, Response | undefined>(only.map((hostname) => [hostname, undefined]));
+  for (const answer of report.hosts) answers.set(answer.hostname, answer);
+  for (const { hostname, excused } of report.hosts.length > 0 ? report.missing : [])
+    if (excused) answers.delete(hostname);
+  return answers;
 }
 
 function commitFrom(hostname: string, answer: Response | undefined, revision: string): string | undefined {

@@ -1,19 +1,23 @@
 import { expect, test } from "bun:test";
 import * as fc from "fast-check";
 import { holds } from "../../../../tests/lab/properties.ts";
-import { initialState, inStage, schedule } from "./scheduler.ts";
-import { batchSize, planWaves } from "./waves.ts";
+import { inStage, STEPS, schedule, stateAfter } from "./scheduler.ts";
+import { batchSize, illFirst, planWaves, roleOf } from "./waves.ts";
 
 const verdict = fc.oneof(
   { weight: 14, arbitrary: fc.constant("changed") },
   fc.constantFrom("unchanged", "failed", "broken", "unknown"),
 );
-const rarelyBad = fc.oneof({ weight: 60, arbitrary: fc.constant("unchanged") }, fc.constantFrom("failed", "unknown"));
+const rarelyBad = fc.oneof(
+  { weight: 60, arbitrary: fc.constant("unchanged") },
+  fc.constantFrom("failed", "unknown", "away"),
+);
 const scenario = fc.record({
   hosts: fc.array(
     fc.record({
       tier: fc.constantFrom("test", "prod"),
       role: fc.constantFrom(null, "dns", "web"),
+      ill: fc.oneof({ weight: 12, arbitrary: fc.constant(undefined) }, fc.constantFrom("heals", "stays")),
       verdicts: fc.record({ build: rarelyBad, activate: verdict, check: verdict, undo: verdict }),
     }),
     { minLength: 1, maxLength: 25, size: "max" },
@@ -33,18 +37,30 @@ const scenario = fc.record({
   undoesCanaries: fc.boolean(),
   undoesAll: fc.boolean(),
   interruptAt: fc.option(fc.nat(60), { freq: 2 }),
+  restartEvery: fc.option(fc.integer({ min: 1, max: 8 }), { freq: 2 }),
   order: fc.array(fc.nat(), { minLength: 37, maxLength: 37 }),
 });
 
-/** Plays a rollout with results in any order, and with late echoes of old ones. It checks each command as it is given. */
-function simulate({ hosts, order, interruptAt, ...options }) {
+/**
+ * Plays a rollout with results in any order, with late echoes of old ones, and with restarts of its client.
+ * It checks each command as it is given.
+ */
+function simulate({ hosts, order, interruptAt, restartEvery, ...options }) {
   const members = hosts.map((host, index) => ({ ...host, hostname: `h${index}`, labels: {} }));
   const byName = Object.fromEntries(members.map((member) => [member.hostname, member]));
-  const waves = planWaves(members, options);
+  const ill = members.filter((member) => member.ill && member.role && options.onePerRole);
+  const illOf = (member) => ill.filter((other) => roleOf(other) === roleOf(member) && !ill.includes(member));
+  const waves = illFirst(
+    planWaves(members, options),
+    members,
+    ill.map(({ hostname }) => hostname),
+    [],
+  );
   const canaries = waves.filter((wave) => wave.canary).flatMap((wave) => wave.hostnames);
   const rules = {
     ...options,
     waves,
+    heldBy: new Map(members.map((member) => [member.hostname, illOf(member).map(({ hostname }) => hostname)])),
     exclusiveRoles: new Map(members.filter(({ role }) => role && options.onePerRole).map((m) => [m.hostname, m.role])),
   };
   const [open, heard, given] = [[], [], new Set()];
@@ -52,22 +68,31 @@ function simulate({ hosts, order, interruptAt, ...options }) {
     heard
       .filter((event) => event.step === step && ["failed", "broken", "unknown"].includes(event.verdict))
       .map((event) => event.hostname);
-  let [state, events, interrupted] = [initialState(rules), [{ type: "start" }], false];
+  const healedBy = (results) =>
+    results
+      .filter(
+        ({ step, verdict, hostname }) =>
+          step === "activate" && /changed$/.test(verdict) && byName[hostname].ill === "heals",
+      )
+      .map(({ hostname }) => ({ type: "healed", hostname }));
+  let restarts = 0;
+  let [state, events, interrupted] = [stateAfter(rules, []), [{ type: "start" }], false];
 
   for (let turn = 0; ; turn++) {
-    expect(turn).toBeLessThan(members.length * 20 + 100);
+    expect(turn).toBeLessThan(members.length * 40 + 100);
     const stopped =
       interrupted ||
       failedIn("build").length + failedIn("check").length > 0 ||
       failedIn("activate").length > options.maxFailures ||
-      failedIn("activate").some((name) => canaries.includes(name));
+      failedIn("activate").some((name) => canaries.includes(name)) ||
+      heard.some(({ verdict, hostname }) => verdict === "away" && canaries.includes(hostname));
     const frozen = JSON.stringify([...state.stages]);
     const [next, commands] = schedule(rules, state, events);
     expect(JSON.stringify([...state.stages])).toBe(frozen);
     state = next;
 
     for (const command of commands) {
-      expect(command.type === "undo" ? stopped && !interrupted : !stopped).toBe(true);
+      expect(command.type === "undo" ? (stopped || state.stop === "role") && !interrupted : !stopped).toBe(true);
       if (command.type === "soak") open.push({ type: "soaked" });
       for (const hostname of command.hostnames ?? []) {
         expect(given.has(`${command.type} ${hostname}`)).toBe(false);
@@ -75,6 +100,8 @@ function simulate({ hosts, order, interruptAt, ...options }) {
         open.push({ type: "result", step: command.type, hostname, verdict: byName[hostname].verdicts[command.type] });
         if (command.type === "undo") expect(byName[hostname].verdicts.activate).toMatch(/^(changed|broken)$/);
         if (command.type !== "activate") continue;
+        const healed = healedBy(heard).map((event) => event.hostname);
+        expect(illOf(byName[hostname]).filter((other) => !healed.includes(other.hostname))).toEqual([]);
         expect(heard.filter(({ step }) => step === "build")).toHaveLength(members.length);
         const awaited = canaries.includes(hostname) ? [] : canaries;
         expect(
@@ -100,24 +127,38 @@ function simulate({ hosts, order, interruptAt, ...options }) {
     expect(open).not.toEqual([]);
     const pick = order[turn % order.length];
     if (turn === interruptAt) [events, interrupted] = [[{ type: "interrupted" }], true];
-    else if (pick % 5 === 0 && heard.length > 0 && turn < members.length * 10)
+    else if (restartEvery && turn % restartEvery === 0 && !interrupted && restarts++ < members.length * 4) {
+      // Each open step has either ended meanwhile, or never arrived. Checks are recorded together, or not at all.
+      for (const [index, event] of open.splice(0).entries()) {
+        if (event.step && event.step !== "check" && order[(turn + index) % order.length] % 3 > 0) heard.push(event);
+        else given.delete(`${event.step} ${event.hostname}`);
+      }
+      const checks = heard.filter(({ step }) => step === "check");
+      for (const event of checks.length < canaries.length ? checks : []) {
+        given.delete(`check ${event.hostname}`);
+        heard.splice(heard.indexOf(event), 1);
+      }
+      const results = STEPS.flatMap((step) => heard.filter((event) => event.step === step));
+      [state, events] = [stateAfter(rules, results), [...healedBy(heard), { type: "start" }]];
+    } else if (pick % 5 === 0 && heard.length > 0 && turn < members.length * 10)
       events = [{ ...heard[pick % heard.length], verdict: "changed" }].filter(({ step }) => step);
     else {
       events = open.splice(pick % open.length, 1);
       heard.push(...events);
+      events.push(...healedBy(events));
     }
   }
   expect(open.filter(({ step }) => step)).toEqual([]);
-  return { state, members, given, interrupted, byName };
+  return { state, members, given, interrupted, byName, ill };
 }
 
-test("whatever the hosts do, a rollout keeps its limits, ends, and gives every host one true outcome", () => {
+test("whatever the hosts do and whenever its client restarts, a rollout keeps its limits, ends, and gives every host one true outcome", () => {
   const stops = new Set();
   holds(
     fc.property(scenario, (input) => {
-      const { state, members, given, interrupted, byName } = simulate(input);
+      const { state, members, given, interrupted, byName, ill } = simulate(input);
       stops.add(state.stop);
-      expect(inStage(state, "done", "ill", "failed", "broken", "unknown", "undone", "skipped").sort()).toEqual(
+      expect(inStage(state, "done", "ill", "failed", "broken", "unknown", "away", "undone", "skipped").sort()).toEqual(
         members.map(({ hostname }) => hostname).sort(),
       );
       for (const name of inStage(state, "skipped")) expect(given.has(`activate ${name}`)).toBe(false);
@@ -127,12 +168,12 @@ test("whatever the hosts do, a rollout keeps its limits, ends, and gives every h
           state.stop && !interrupted && input.undoesAll ? /^unchanged$/ : /changed$/,
         );
       }
-      if (!state.stop && inStage(state, "broken", "unknown").length === 0)
+      if (!state.stop && ill.length === 0 && inStage(state, "broken", "unknown").length === 0)
         expect(inStage(state, "skipped")).toEqual([]);
     }),
     2000,
   );
-  expect(stops).toEqual(new Set([undefined, "build", "canary", "failures", "interrupted"]));
+  expect(stops).toEqual(new Set([undefined, "build", "canary", "failures", "role", "interrupted"]));
 });
 
 test("waves put canaries first, test before prod, low priority before high, and roles apart", () => {

@@ -5,6 +5,8 @@ export interface Rules {
   waves: Wave[];
   /** By hostname, where two hosts of a role must not be down together. */
   exclusiveRoles: Map<string, string>;
+  /** By hostname, the hosts of its role that were ill before the rollout. It waits until they are healed. */
+  heldBy?: ReadonlyMap<string, string[]>;
   maxBuilds: number;
   maxFailures: number;
   soaks: boolean;
@@ -13,46 +15,65 @@ export interface Rules {
   undoesAll: boolean;
 }
 
-export type Step = "build" | "activate" | "check" | "undo";
-/** `broken`: it failed and is still on the new system. `unknown`: nobody can say what it runs, or whether it is done. */
-export type Verdict = "changed" | "unchanged" | "failed" | "broken" | "unknown";
+export const STEPS = ["build", "activate", "check", "undo"] as const;
+export type Step = (typeof STEPS)[number];
+/**
+ * `broken`: it failed and is still on the new system. `unknown`: nobody can say what it runs, or whether it is done.
+ * `away`: an optional host has not answered.
+ */
+export type Verdict = "changed" | "unchanged" | "failed" | "broken" | "unknown" | "away";
 
-export type Event =
-  { type: "start" | "soaked" | "interrupted" } | { type: "result"; step: Step; hostname: string; verdict: Verdict };
+export type Result = { type: "result"; step: Step; hostname: string; verdict: Verdict };
+export type Event = { type: "start" | "soaked" | "interrupted" } | { type: "healed"; hostname: string } | Result;
 export type Command = { type: Step; hostnames: string[]; wave?: number } | { type: "soak" };
 
 /** `ill` is a canary that failed its second check. While a host is in a step, that step is its stage. */
-export type Stage = Step | "new" | "built" | "done" | "ill" | "failed" | "broken" | "unknown" | "undone" | "skipped";
+export type Stage =
+  Step | "new" | "built" | "done" | "ill" | "failed" | "broken" | "unknown" | "away" | "undone" | "skipped";
 
 export interface State {
   stages: ReadonlyMap<string, Stage>;
   changed: ReadonlySet<string>;
+  healed: ReadonlySet<string>;
   nextWave: number;
   soak: "due" | "running" | "over";
   /** Why nothing more may start. */
-  stop: "build" | "canary" | "failures" | "interrupted" | undefined;
+  stop: "build" | "canary" | "failures" | "role" | "interrupted" | undefined;
   ended: boolean;
 }
 
-const STEPS: Stage[] = ["build", "activate", "check", "undo"];
-
-export function initialState({ waves, soaks }: Rules): State {
-  const stages = new Map<string, Stage>(
-    waves.flatMap(({ hostnames }) => hostnames.map((hostname) => [hostname, "new"])),
-  );
-  return {
-    stages,
+/** Where a rollout stands after these results, which are in the order of their steps. Every other step is still to do. */
+export function stateAfter(rules: Rules, results: Result[]): State {
+  const { waves, soaks } = rules;
+  const state: Draft = {
+    stages: new Map(waves.flatMap(({ hostnames }) => hostnames.map((hostname) => [hostname, "new"]))),
     changed: new Set(),
+    healed: new Set(),
     nextWave: 0,
-    soak: soaks && waves[0]?.canary ? "due" : "over",
+    soak: "over",
     stop: undefined,
     ended: false,
   };
+  for (const result of results.filter(({ hostname }) => state.stages.has(hostname))) {
+    state.stages.set(result.hostname, result.step);
+    absorb(rules, state, result);
+  }
+  // Its reason may have gone since, but a rollout that has begun to return hosts does not go forward again.
+  if (results.some(({ step }) => step === "undo")) state.stop ??= "failures";
+  const checked = new Set(results.flatMap(({ step, hostname }) => (step === "check" ? hostname : [])));
+  if (soaks && waves.some(({ canary, hostnames }) => canary && hostnames.some((name) => !checked.has(name))))
+    state.soak = "due";
+  return state;
 }
 
 export function schedule(rules: Rules, earlier: State, events: Event[]): [State, Command[]] {
   if (earlier.ended) return [earlier, []];
-  const state = { ...earlier, stages: new Map(earlier.stages), changed: new Set(earlier.changed) };
+  const state = {
+    ...earlier,
+    stages: new Map(earlier.stages),
+    changed: new Set(earlier.changed),
+    healed: new Set(earlier.healed),
+  };
   const soakEnds = state.soak === "running" && events.some(({ type }) => type === "soaked");
   for (const event of events) absorb(rules, state, event);
   if (soakEnds) state.soak = "over";
@@ -63,10 +84,11 @@ export function schedule(rules: Rules, earlier: State, events: Event[]): [State,
   return [state, commands];
 }
 
-type Draft = State & { stages: Map<string, Stage>; changed: Set<string> };
+type Draft = State & { stages: Map<string, Stage>; changed: Set<string>; healed: Set<string> };
 
 function absorb(rules: Rules, state: Draft, event: Event): void {
   if (event.type === "interrupted") state.stop = "interrupted";
+  if (event.type === "healed") state.healed.add(event.hostname);
   // A result for a step that the host is no longer in has come too late.
   if (event.type !== "result" || state.stages.get(event.hostname) !== event.step) return;
   const { step, hostname, verdict } = event;
@@ -78,8 +100,8 @@ function absorb(rules: Rules, state: Draft, event: Event): void {
   if (step === "activate" && verdict === "broken") state.changed.add(hostname);
   // An undo is tried once.
   const left = step === "activate" || verdict !== "broken" ? verdict : "failed";
-  state.stages.set(hostname, step === "check" && verdict !== "unknown" ? "ill" : left);
-  if (step === "build") state.stop ??= "build";
+  state.stages.set(hostname, step === "check" && verdict !== "unknown" && verdict !== "away" ? "ill" : left);
+  if (step === "build" && verdict !== "away") state.stop ??= "build";
   else if (rules.waves.some(({ canary, hostnames }) => canary && hostnames.includes(hostname))) state.stop ??= "canary";
   else if (inStage(state, "failed", "broken", "unknown").length > rules.maxFailures) state.stop ??= "failures";
 }
@@ -97,6 +119,9 @@ function decide(rules: Rules, state: Draft, soakEnds: boolean): Command[] {
   const unsafe = new Set(
     inStage(state, "broken", "unknown").flatMap((hostname) => rules.exclusiveRoles.get(hostname) ?? []),
   );
+  const isHeld = (hostname: string): boolean =>
+    unsafe.has(rules.exclusiveRoles.get(hostname) ?? "") ||
+    Boolean(rules.heldBy?.get(hostname)?.some((ill) => !state.healed.has(ill)));
   for (;;) {
     const wave = rules.waves[state.nextWave];
     if (state.soak === "due" && !wave?.canary) {
@@ -104,7 +129,13 @@ function decide(rules: Rules, state: Draft, soakEnds: boolean): Command[] {
       return [{ type: "soak" }];
     }
     if (!wave) return end(state);
-    const hostnames = wave.hostnames.filter((hostname) => !unsafe.has(rules.exclusiveRoles.get(hostname) ?? ""));
+    const built = wave.hostnames.filter((hostname) => state.stages.get(hostname) === "built");
+    const hostnames = built.filter((hostname) => !isHeld(hostname));
+    // The later waves must not go on untested.
+    if (wave.canary && hostnames.length < built.length) {
+      state.stop = "role";
+      return windDown(rules, state);
+    }
     state.nextWave++;
     if (hostnames.length > 0) return [{ type: "activate", hostnames, wave: state.nextWave - 1 }];
   }

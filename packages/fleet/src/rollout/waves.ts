@@ -10,6 +10,8 @@ export interface Member {
   selfChosen?: boolean;
   /** That is so although there is an inventory. */
   uninvited?: boolean;
+  /** It may be away at any time. */
+  optional?: boolean;
 }
 
 /** Hosts that activate together. The next wave starts when all of them have ended. */
@@ -46,6 +48,28 @@ export function planWaves(members: Member[], shape: Shape): Wave[] {
   ];
 }
 
+/** A role in one tier. What happens to it in the other says nothing about it. */
+export function roleOf({ tier, role }: { tier?: Tier | undefined; role: string | null }): string {
+  return `${tier} ${role}`;
+}
+
+/** Gives each role's earliest places to its ill hosts, because its sound ones wait for those. `fixed` hosts stay. */
+export function illFirst(waves: Wave[], members: Member[], ill: string[], fixed: string[]): Wave[] {
+  if (ill.length === 0) return waves;
+  const roles = new Map(
+    members.flatMap((each) => (each.role && !fixed.includes(each.hostname) ? [[each.hostname, roleOf(each)]] : [])),
+  );
+  const inOrder = waves.flatMap(({ hostnames }) => hostnames).filter((hostname) => roles.has(hostname));
+  const queues = Map.groupBy(
+    inOrder.toSorted((a, b) => Number(ill.includes(b)) - Number(ill.includes(a))),
+    (hostname) => roles.get(hostname),
+  );
+  return waves.map(({ canary, hostnames }) => ({
+    canary,
+    hostnames: hostnames.map((hostname) => queues.get(roles.get(hostname))?.shift() ?? hostname),
+  }));
+}
+
 /** A share is rounded down, so that it is never exceeded, but a wave has at least one host. */
 export function batchSize(batch: Shape["batch"], count: number): number {
   if (!batch) return Infinity;
@@ -58,7 +82,9 @@ function isProd({ tier }: Pick<Member, "tier">): boolean {
 
 function chooseCanaries(ordered: Member[], canary: Shape["canary"]): Member[] {
   const eligible = ordered.some(isProd) ? ordered.filter((member) => isProd(member) || !member.uninvited) : ordered;
-  if (typeof canary === "number") return eligible.slice(0, canary);
+  // A canary that goes away stops the rollout.
+  const steadyFirst = eligible.toSorted((a, b) => Number(a.optional ?? false) - Number(b.optional ?? false));
+  if (typeof canary === "number") return steadyFirst.slice(0, canary);
   return canary.map((name) => {
     const member = ordered.find(({ hostname }) => hostname === name);
     if (member) return member;

@@ -17,8 +17,9 @@ export async function findRouting(
   const reached = [...known.values()].filter(
     (host) => isReached(selection, host) && !isExcluded(selection, host.hostname),
   );
-  const expected = [...reached.map((host) => host.hostname), ...selection.patterns.filter((name) => !isGlob(name))];
-  await discovery.settle(expected, reached.length === 0 || isOpenEnded(selection), signal);
+  const spelt = selection.earlier?.keys() ?? selection.patterns.filter((name) => !isGlob(name));
+  const expected = [...reached.map((host) => host.hostname), ...spelt];
+  await discovery.settle(expected, !selection.earlier && (reached.length === 0 || isOpenEnded(selection)), signal);
   // A flood can hide only a host that the selection does not name.
   if (claims.overflowed && !isByName(selection))
     throw new Problem(

@@ -43,6 +43,7 @@ export interface Knowledge {
 
 /** Decides where to publish. Every subject is the user's own or comes from the client's templates, never from a host. */
 export function planRoutes(selection: Selection, knowledge: Knowledge): Routing {
+  if (selection.earlier) return routeAsBefore(selection.earlier, knowledge);
   const { present, known, refused, templates } = knowledge;
   // A known host that now claims another tier is still expected where it was known.
   const hosts = [
@@ -112,6 +113,23 @@ export function planRoutes(selection: Selection, knowledge: Knowledge): Routing 
       throw new Problem("No host answers, and none is known.", "Check that the listeners run: hd-deploy doctor helps.");
     throw new Problem("No host matches the selection.", "hd-deploy hosts lists the hosts and their labels.");
   }
+  return { routes: [...routes.values()], unreachable };
+}
+
+export function routesTo(subjects: ReadonlyMap<string, string>, templates: string[]): Route[] {
+  return [...Map.groupBy(subjects, ([, subject]) => subject)].map(([subject, pairs]) => ({
+    subject,
+    tier: tierOfSubject(subject, templates),
+    hostnames: new Set(pairs.map(([hostname]) => hostname)),
+    shared: false,
+  }));
+}
+
+function routeAsBefore(earlier: ReadonlyMap<string, string>, { known, refused, templates }: Knowledge): Routing {
+  const routes = new Map(routesTo(earlier, templates).map((route) => [route.subject, route]));
+  const unreachable = new Map<string, string>();
+  keepTiersApart([...routes.values()], known);
+  leaveOutRefused(routes, unreachable, refused);
   return { routes: [...routes.values()], unreachable };
 }
 

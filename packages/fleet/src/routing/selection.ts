@@ -18,6 +18,8 @@ export interface Selection {
   thorough?: boolean;
   /** Nothing is sent but discovery, so what hosts say of prod stays unchecked. */
   dryRun?: boolean;
+  /** Instead of all the above: the hosts of an earlier request, each with the subject on which it was asked. */
+  earlier?: ReadonlyMap<string, string>;
 }
 
 export const NO_SELECTION: Selection = {
@@ -33,7 +35,7 @@ export const NO_SELECTION: Selection = {
 export function checkSelection(selection: Selection): void {
   const { subjects, patterns, tier, all, role } = selection;
   const labelled = Object.keys(selection.labels).length > 0;
-  const named = subjects.length + patterns.length > 0;
+  const named = subjects.length + patterns.length > 0 || selection.earlier !== undefined;
   if (!selection.reading && !named && !all && !role && !labelled) {
     throw new UsageProblem(
       "No target is named.",
@@ -63,7 +65,8 @@ export function isBroadcast({ subjects, patterns, labels, exclude = [] }: Select
   return subjects.length + patterns.length + exclude.length + Object.keys(labels).length === 0;
 }
 
-export function isByName({ subjects, patterns }: Selection): boolean {
+export function isByName({ subjects, patterns, earlier }: Selection): boolean {
+  if (earlier) return true;
   return subjects.length === 0 && patterns.length > 0 && !patterns.some(isGlob);
 }
 
@@ -77,7 +80,8 @@ export function isOpenEnded(selection: Selection): boolean {
 
 /** Whether a host is chosen by its name, tier, role and labels. Subjects choose for themselves. */
 export function isChosen(selection: Selection, host: HostFacts): boolean {
-  const { subjects, patterns, tier, role, labels } = selection;
+  const { subjects, patterns, tier, role, labels, earlier } = selection;
+  if (earlier) return earlier.has(host.hostname);
   const named = subjects.length + patterns.length === 0 || patterns.some((pattern) => matches(pattern, host.hostname));
   return named && (!tier || host.tier === tier) && (!role || host.role === role) && hasLabels(host.labels, labels);
 }

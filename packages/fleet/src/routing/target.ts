@@ -2,6 +2,7 @@ import {
   type Announcement,
   DEPLOY_ACTIONS,
   type Feature,
+  type FleetSettings,
   type Response,
   supports,
   type Tier,
@@ -13,22 +14,21 @@ import type { Observer, Report } from "../exchange/report.ts";
 import type { Surroundings } from "../exchange/surroundings.ts";
 import { byName } from "../hosts/by-name.ts";
 import { factsOf, type HostFacts } from "../hosts/known-hosts.ts";
-import type { Routing } from "./routes.ts";
-import { expectationOf, isReached, type Selection } from "./selection.ts";
-import { tierOfSubject } from "./subjects.ts";
+import { type Route, type Routing, routesTo } from "./routes.ts";
+import { expectationOf, isReached, NO_SELECTION, type Selection } from "./selection.ts";
+import { subjectFor, tierOfSubject } from "./subjects.ts";
 
 export interface Sending {
   /** Only these hosts. They are still reached on the subjects that the selection gave, so no host can add one. */
-  only?: string[];
-  observer?: Observer;
+  only?: string[] | undefined;
+  observer?: Observer | undefined;
   /** For clearing up, which also has to happen after Ctrl-C. */
   evenIfAborted?: boolean;
 }
 
 /** The hosts that a selection has chosen, ready for one request or many. */
 export class Target {
-  /** By hostname, the tier of the subject on which it is reached. */
-  private readonly tiers = new Map<string, Tier>();
+  private readonly routes = new Map<string, Route>();
   readonly hasInventory: boolean;
 
   constructor(
@@ -38,8 +38,36 @@ export class Target {
     readonly signal: AbortSignal | undefined,
   ) {
     this.hasInventory = Object.keys(around.settings.inventory).length > 0;
-    for (const { tier, hostnames } of routing.routes)
-      if (tier) for (const name of hostnames) this.tiers.set(name, tier);
+    for (const route of routing.routes)
+      for (const name of route.hostnames) if (route.tier || !this.routes.has(name)) this.routes.set(name, route);
+  }
+
+  /** The same hosts, for work that another signal can end too. */
+  until(signal: AbortSignal): Target {
+    const either = this.signal ? AbortSignal.any([this.signal, signal]) : signal;
+    return new Target(this.around, this.selection, this.routing, either);
+  }
+
+  /** Those of some other hosts that have just answered discovery, each on its own subject. */
+  beside(hosts: HostFacts[]): Target {
+    const { templates } = this.settings;
+    const earlier = new Map(
+      hosts.flatMap((host) => {
+        const subject = this.announcementOf(host.hostname) && subjectFor(host, "host", templates);
+        return subject ? [[host.hostname, subject]] : [];
+      }),
+    );
+    const routing = { routes: routesTo(earlier, templates), unreachable: new Map() };
+    return new Target(this.around, { ...NO_SELECTION, earlier }, routing, this.signal);
+  }
+
+  get settings(): FleetSettings {
+    return this.around.settings;
+  }
+
+  /** Every host of the inventory or of an earlier sighting, chosen or not. */
+  get knownHosts(): HostFacts[] {
+    return [...this.around.known.values()];
   }
 
   /** Every host that is expected to answer. */
@@ -78,7 +106,7 @@ export class Target {
     const listed = known?.source === "inventory" ? this.around.settings.inventory[hostname] : undefined;
     return {
       ...facts,
-      tier: this.tierOf(hostname) ?? known?.tier ?? facts.tier,
+      tier: this.routeOf(hostname)?.tier ?? known?.tier ?? facts.tier,
       role: listed?.role ?? facts.role,
       labels: { ...facts.labels, ...listed?.labels },
     };
@@ -91,6 +119,14 @@ export class Target {
     if (this.selection.patterns.includes(hostname)) return false;
     const { role = null, labels = {} } = settings.inventory[hostname] ?? {};
     return facts?.source !== "inventory" || !isReached(this.selection, { ...facts, role, labels });
+  }
+
+  isOptional(hostname: string): boolean {
+    return Boolean(this.settings.inventory[hostname]?.optional);
+  }
+
+  subjectOf(hostname: string): string | undefined {
+    return this.routeOf(hostname)?.subject;
   }
 
   isRefused(hostname: string): boolean {
@@ -106,7 +142,9 @@ export class Target {
   }
 
   /** Sends a request and follows it to the end. */
-  async send(order: Order, { only, observer = this.observer, evenIfAborted }: Sending = {}): Promise<Report> {
+  async send(order: Order, sending: Sending = {}): Promise<Report> {
+    // The subjects of an earlier request may reach more hosts than are meant now.
+    const { only = this.selection.earlier && this.hostnames, observer = this.observer, evenIfAborted } = sending;
     this.requireFeatures(order.needs, only);
     const request = { ...order.request, expect: expectationOf(this.selection) };
     const report = await new Exchange({ ...this.around, observer }, this.routing, { ...order, request }, only).run(
@@ -120,8 +158,11 @@ export class Target {
   }
 
   /** A host that discovery did not place joins a shared route when it answers there. */
-  private tierOf(hostname: string): Tier | undefined {
-    return this.tiers.get(hostname) ?? this.routing.routes.find(({ hostnames }) => hostnames.has(hostname))?.tier;
+  private routeOf(hostname: string): Route | undefined {
+    const route = this.routes.get(hostname);
+    return route?.hostnames.has(hostname)
+      ? route
+      : this.routing.routes.find(({ hostnames }) => hostnames.has(hostname));
   }
 
   /** A host ignores fields that it does not know, so the client has to refuse for it. */

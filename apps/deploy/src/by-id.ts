@@ -1,0 +1,34 @@
+import { fleetSettings, type Values } from "@homelab-deploy/command-line";
+import { Fleet, type Observer, type Reach, RecordStore, type StoredRollout } from "@homelab-deploy/fleet";
+import { UsageProblem } from "@homelab-deploy/protocol";
+import type { Context } from "./command.ts";
+import { printWarnings } from "./render/messages.ts";
+import { namesTarget } from "./targets.ts";
+import type { targetFlags } from "./with-target.ts";
+
+type JobValues = Values<typeof targetFlags> & { job: string | undefined };
+
+/** The record that --job names, if a client of this user has kept one. */
+export function findRecord(values: JobValues, { config, env }: Context): StoredRollout | undefined {
+  return values.job ? new RecordStore(fleetSettings("hd-deploy", values, config, env)).find(values.job) : undefined;
+}
+
+/** The deploy that --job names, where no target narrows it. */
+export function wholeDeploy(values: JobValues, context: Context): StoredRollout | undefined {
+  return namesTarget(context) || context.given.has("tier") ? undefined : findRecord(values, context);
+}
+
+/** For a command that changes hosts, and so cannot ask them all instead. */
+export function requireTargetOrRecord(values: JobValues, context: Context): StoredRollout | undefined {
+  const stored = wholeDeploy(values, context);
+  if (stored || !values.job || namesTarget(context) || context.given.has("tier")) return stored;
+  throw new UsageProblem(
+    `No target is named, and this user has no record of a deploy ${values.job}.`,
+    "Name its hosts too, such as --tier prod --all.",
+  );
+}
+
+export function reachWith(values: JobValues, context: Context, observer: Observer = printWarnings): Reach {
+  const settings = fleetSettings("hd-deploy", values, context.config, context.env);
+  return (selection, work) => Fleet.use(settings, observer, context.signal, (fleet) => fleet.select(selection, work));
+}

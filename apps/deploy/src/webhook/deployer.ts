@@ -1,0 +1,50 @@
+import type { Log } from "@homelab-deploy/command-line";
+import {
+  deployTo,
+  Fleet,
+  type FleetEvent,
+  findTip,
+  isUnstarted,
+  previewDeploy,
+  type Reach,
+  RecordStore,
+  type Report,
+  type Retries,
+  resumeDeploy,
+  type StoredRollout,
+} from "@homelab-deploy/fleet";
+import type { FleetSettings } from "@homelab-deploy/protocol";
+import type { Hook } from "./hooks.ts";
+
+/** The webhook's way to the hosts. */
+export class Deployer {
+  private readonly records: RecordStore;
+  private readonly reach: Reach;
+
+  constructor(settings: FleetSettings, log: Log, signal: AbortSignal) {
+    const observer = (event: FleetEvent): void =>
+      event.type === "warning" ? log.warn("warning", { message: event.message }) : undefined;
+    this.records = new RecordStore(settings);
+    this.reach = (selection, work) => Fleet.use(settings, observer, signal, (fleet) => fleet.select(selection, work));
+  }
+
+  recordOf(id: string | undefined): StoredRollout | undefined {
+    return this.records.find(id);
+  }
+
+  tipOf({ selection, deploy, branch }: Hook): Promise<string | undefined> {
+    return this.reach(selection, async (target) => {
+      const { members } = previewDeploy(target, { ...deploy, id: "" });
+      return members.length > 0 ? findTip(target, members, branch) : undefined;
+    });
+  }
+
+  /** Starts the deploy with this id, or carries it on. */
+  deploy(hook: Hook, id: string, commit: string | undefined, retries: Retries): Promise<Report> {
+    const deploy = { ...hook.deploy, id, commit, forwardOnly: commit !== undefined, resumable: true };
+    const stored = this.recordOf(id);
+    if (stored && (stored.file.isCancelled || !isUnstarted(stored.record)))
+      return resumeDeploy(stored, this.reach, deploy, retries);
+    return this.reach(hook.selection, (target) => deployTo(target, deploy));
+  }
+}
