@@ -13,13 +13,13 @@ test("an optional host that is away is a warning, unless nothing else was asked"
     const done = await cli(...command.split(" "));
     expect([command, done.code, done.output]).toEqual([command, 0, expect.stringContaining("laptop")]);
   }
-  expect((await cli("laptop")).code).toBe(1);
+  expect((await cli("deploy", "laptop")).code).toBe(1);
 });
 
 test("it may go away in a rollout too, but not in its activation, which may be what has cut it off", async () => {
   await using lab = await Lab.start();
   const inventory = lab.write("hosts.json", INVENTORY);
-  let silentFrom;
+  let silentFrom = "";
   const announcement = { hostname: "laptop", tier: "test", features: ["progress", "rollout"] };
   await (await lab.peer("anything")).impersonate(announcement, ({ action, hosts }, reply) => {
     if (hosts?.includes("laptop") === false || action === "result") return;

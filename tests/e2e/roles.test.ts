@@ -13,7 +13,10 @@ test("--one-per-role makes no role worse that has an ill host, however often it 
   for (const _ of [1, 2]) expect(await rollOut("deploy.test.all")).toMatchObject({ ok: false, skipped: ["b"] });
   // The ill host need not be among the targets, nor may a sound canary go before it.
   await lab.repo.commit({ note: "sound" });
-  for (const args of [["b"], ["deploy.test.all", "--canary", "b"]])
+  for (const args of [
+    ["deploy", "b"],
+    ["deploy.test.all", "--canary", "b"],
+  ])
     expect(await rollOut(...args)).toMatchObject({
       ok: false,
       hosts: [],

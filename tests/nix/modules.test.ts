@@ -31,6 +31,8 @@ test("the inventory lists the hosts that run a listener, and refuses a name used
   expect(await inventory({ ns1, off: host({ enable: false }), laptop: { config: { services: {} } } })).toEqual({
     ns1: facts,
   });
+  const optional = { config: { ...ns1.config, homelab: { host: { optional: true } } } };
+  expect((await inventory({ optional })).ns1.optional).toBe(true);
   await expect(inventory({ ns1, twin: ns1 })).rejects.toThrow("two configurations");
 });
 
