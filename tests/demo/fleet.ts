@@ -1,13 +1,23 @@
+import { admitBuilder, Builder } from "../lab/builder.ts";
 import { Lab } from "../lab/lab.ts";
 
-export function startDemoLab() {
+/** Three hosts that build by themselves, and pi1, which has no nixos-rebuild and gets its systems from a builder. */
+export async function startDemoLab() {
   const flags = { "health-command": "check-services", "health-timeout": "2" };
   const check =
     '#!/bin/sh\n! grep -q broken "$HOMELAB_DEPLOY_SYSTEM_ROOT/run/current-system/note" || { echo "unbound does not answer"; exit 1; }\n';
-  return Lab.start(
-    { web1: { role: "web", flags }, web2: { role: "web", flags }, ns1: { role: "dns", flags } },
-    { tools: { "check-services": check } },
-  );
+  const roles = { web1: "web", web2: "web", ns1: "dns", pi1: "sensors" };
+  const hosts = Object.entries(roles).map(([name, role]) => [name, { role, flags, stopped: true }]);
+  const lab = await Lab.start(Object.fromEntries(hosts), { tools: { "check-services": check } });
+  try {
+    const builderFlagsOf = await admitBuilder(lab);
+    lab.hosts.pi1.options.flags = { ...flags, ...builderFlagsOf("pi1"), "rebuild-command": "false" };
+    await Promise.all([new Builder(lab, "builder").start(), ...Object.values(lab.hosts).map((host) => host.start())]);
+    return lab;
+  } catch (error) {
+    await lab[Symbol.asyncDispose]();
+    throw error;
+  }
 }
 
 /** Returns the arguments that roll it out. */

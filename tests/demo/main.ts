@@ -1,4 +1,4 @@
-// Shows homelab-deploy in a lab of three hosts. With --keep, the lab stays up until Ctrl-C.
+// Shows homelab-deploy in a lab of four hosts and a builder. With --keep, the lab stays up until Ctrl-C.
 
 import { spawn } from "node:child_process";
 import { once } from "node:events";
@@ -30,14 +30,23 @@ async function show(lab: Lab, story: string, args: string[], expected: number) {
 }
 
 async function demo() {
-  console.log("Starting a lab in a temporary directory: nats-server, a git server and three hosts.");
+  console.log("Starting a lab in a temporary directory: nats-server, a git server, a builder and four hosts.");
   console.log("Nix, the profiles and the binaries are real. NixOS itself is a stand-in.");
+  console.log("They all share one Nix store, so a download from the builder finds nothing missing.");
   await using lab = await startDemoLab();
 
   await show(lab, "Who is there?", ["hosts"], 0);
   await lab.repo.commit({ branch: "new-motd", build: "sleep 1", activate: "echo restarting motd.service; sleep 0.5" });
   await show(lab, "Deploy a branch to the test tier.", ["deploy.test.all", "--branch", "new-motd"], 0);
   await show(lab, "Again: there is nothing to do.", ["deploy.test.all", "--branch", "new-motd"], 0);
+  await lab.repo.commit({ branch: "thermometer", build: "echo compiling the sensor driver; sleep 1" });
+  await show(
+    lab,
+    "pi1 is too small to build, and only downloads. Have the builder prepare its next system.",
+    ["build", "pi1", "--branch", "thermometer", "--verbose"],
+    0,
+  );
+  await show(lab, "Its deploy is now only a switch.", ["deploy", "pi1", "--branch", "thermometer"], 0);
   await lab.repo.commit({ branch: "typo", build: `echo 'nginx: unknown directive "lsiten" in nginx.conf:12'; exit 1` });
   await show(lab, "A commit that does not build changes nothing.", ["deploy", "web1", "--branch", "typo"], 1);
 
