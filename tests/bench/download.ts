@@ -19,11 +19,14 @@ const SHAPES = {
   ),
 };
 
-export async function downloads() {
+/** The builder's cache and the host's download on their own, each time into an empty store. */
+export async function download() {
   const rows = [];
   for (const [shape, parts] of Object.entries(SHAPES)) {
     await using lab = new Stores();
-    const [system] = await lab.build("system", parts);
+    const closure = await lab.build("system", parts);
+    const [system] = closure;
+    await requireSize(lab, closure);
     const cache = await lab.open();
     await cache.offer(system, {});
     const sshd = await startSshd(lab);
@@ -31,6 +34,7 @@ export async function downloads() {
     const intoNewHost = (work) => async () => {
       const host = lab.host();
       const time = await timed(() => work(host));
+      await run(["nix-store", "--verify-path", ...closure], { env: host.env });
       await run(["sh", "-c", 'chmod -R u+w "$1"; rm -rf "$1"', "sh", host.root]);
       return time;
     };
@@ -46,4 +50,11 @@ export async function downloads() {
     rows.push(versus(`Download of 500 MB in ${shape}, against \`nix copy\` over SSH`, times.cache, times.ssh, "ms", 1));
   }
   return rows;
+}
+
+/** The parts are cut from Bun's own binary, which another version may make too short. */
+async function requireSize(lab: Stores, closure: string[]) {
+  const sizes = await run(["nix-store", "--query", "--size", ...closure], { env: lab.env });
+  const bytes = sizes.split("\n").reduce((sum, size) => sum + Number(size), 0);
+  if (bytes < 500e6) throw new Error(`The closure has only ${bytes} bytes.`);
 }

@@ -1,15 +1,28 @@
 // Measures each target beside its baseline. Arguments choose benchmarks by name. Exits with 1 if a target is missed.
-// With NIXPKGS, `changed` evaluates real NixOS under systemd. ROUNDS replaces the number of rounds of each race.
+// With NIXPKGS, `changed` evaluates real NixOS under systemd, and `builder` runs too.
+// ROUNDS replaces the number of rounds of each race.
 import { cpus, totalmem } from "node:os";
 import { NIXPKGS } from "../nix/nixpkgs.ts";
+import { builder } from "./builder.ts";
 import { changedOnNixos } from "./changed-on-nixos.ts";
 import { changed, unchanged } from "./deploys.ts";
+import { download } from "./download.ts";
 import { memory, size } from "./footprint.ts";
 import { scale } from "./scale.ts";
 import { status } from "./status.ts";
 
-const BENCHMARKS = { changed: NIXPKGS ? changedOnNixos : changed, unchanged, status, scale, memory, size };
-const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
+const BENCHMARKS = {
+  changed: NIXPKGS ? changedOnNixos : changed,
+  unchanged,
+  status,
+  scale,
+  memory,
+  size,
+  builder,
+  download,
+};
+const usual = Object.keys(BENCHMARKS).filter((name) => NIXPKGS || name !== "builder");
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : usual;
 const unknown = chosen.find((name) => !Object.hasOwn(BENCHMARKS, name));
 if (unknown) throw new Error(`There is no benchmark "${unknown}". Choose from ${Object.keys(BENCHMARKS).join(", ")}.`);
 

@@ -21,20 +21,33 @@ export function median(values: number[]) {
   return (sorted[Math.floor((sorted.length - 1) / 2)] + sorted[Math.floor(sorted.length / 2)]) / 2;
 }
 
-/** The median time of each contender. They take turns, in rotating order, after one round that is not counted. */
-export async function race<Name extends string>(usualRounds: number, contenders: Record<Name, () => Promise<number>>) {
+/** What each contender returns, round by round. They take turns, in rotating order, after one round that is not counted. */
+export async function takeTurns<Name extends string, Result>(
+  usualRounds: number,
+  contenders: Record<Name, () => Promise<Result>>,
+) {
   const rounds = Number(process.env.ROUNDS || usualRounds);
   if (!Number.isInteger(rounds) || rounds < 1) throw new Error("ROUNDS must be a whole number, 1 or more.");
   const names = Object.keys(contenders) as Name[];
-  const times = Object.fromEntries(names.map((name) => [name, []]));
+  const results = Object.fromEntries(names.map((name) => [name, []])) as Record<Name, Result[]>;
   for (let round = 0; round <= rounds; round++) {
     for (const index of names.keys()) {
       const name = names[(index + round) % names.length];
-      const time = await contenders[name]();
-      if (round > 0) times[name].push(time);
+      const result = await contenders[name]();
+      if (round > 0) results[name].push(result);
     }
   }
-  return Object.fromEntries(names.map((name) => [name, median(times[name])])) as Record<Name, number>;
+  return results;
+}
+
+/** The median time of each contender. */
+export async function race<Name extends string>(usualRounds: number, contenders: Record<Name, () => Promise<number>>) {
+  const times = Object.entries<number[]>(await takeTurns(usualRounds, contenders));
+  return Object.fromEntries(times.map(([name, all]) => [name, median(all)])) as Record<Name, number>;
+}
+
+export function medianOf<Field extends string>(results: Record<Field, number>[], field: Field) {
+  return median(results.map((result) => result[field]));
 }
 
 export function versus(what: string, measured: number, baseline: number, unit: "ms" | "MB", limit?: number): Row {

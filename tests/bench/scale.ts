@@ -1,9 +1,10 @@
 import { mkdtempSync, rmSync } from "node:fs";
 import { Lab } from "../lab/lab.ts";
 import { binary, Process, readProc } from "../lab/processes.ts";
-import { atMost, median, versus } from "./measure.ts";
+import { atMost, medianOf, takeTurns, versus } from "./measure.ts";
+import { inventoryFlags, requireUnsigned, setSigning } from "./signing.ts";
 
-const [FEW, MANY, ROUNDS] = [200, 2000, 5];
+const [FEW, MANY] = [200, 2000];
 
 async function measure(count: number) {
   await using lab = await Lab.start({}, { nodes: 3 });
@@ -19,39 +20,35 @@ async function measure(count: number) {
   });
   lab.defer(() => Promise.all(farms.map((farm) => farm.stop("SIGKILL"))).then(() => rmSync(dir, { recursive: true })));
   await Promise.all(farms.map((farm) => farm.prints("all connected")));
-  const inventoryWith = (key) =>
-    JSON.stringify(Object.fromEntries(hostnames.map((name) => [name, { tier: "test", key }])));
-  const proof = [
-    "--inventory",
-    lab.write("keys.json", inventoryWith(lab.nats.publicKeys.get("listener"))),
-    "--require-proof",
-  ];
-  const noProof = ["--inventory", lab.write("hosts.json", inventoryWith(undefined))];
 
-  const runs = [];
-  for (let round = 0; round < 2 * (ROUNDS + 1); round++) {
-    const [since, signed] = [performance.now(), round % 2 === 0];
-    const args = ["deploy.test.all", "--json", "--discover-timeout", "20", ...(signed ? proof : noProof)];
+  let lost = 0;
+  const deploy = (signed: boolean) => async () => {
+    await setSigning(farms, signed);
+    const args = ["deploy.test.all", "--json", "--discover-timeout", "20", ...inventoryFlags(lab, hostnames, signed)];
+    const since = performance.now();
     const client = Bun.spawn([binary("hd-deploy"), ...args], { env: lab.clientEnv });
     // The kernel's figure for a child that has ended includes its parent's size at the fork.
     let kilobytes = 0;
     const sampling = setInterval(() => {
       kilobytes = Number(/^VmHWM:\s+(\d+)/m.exec(readProc(client.pid, "status"))?.[1] ?? kilobytes);
     }, 5);
-    const { hosts } = await new Response(client.stdout).json();
+    const output = await new Response(client.stdout).text();
     await client.exited;
+    const ms = performance.now() - since;
     clearInterval(sampling);
-    const lost = count - hosts.filter(({ status }) => status === "completed").length;
-    runs.push({ ms: performance.now() - since, megabytes: (kilobytes * 1024) / 1e6, lost, signed });
-    for (const farm of farms) farm.child.kill("SIGUSR2");
+    lost += count - JSON.parse(output).hosts.filter(({ status }) => status === "completed").length;
+    // The hosts tidy up after they have answered.
     await Bun.sleep(1000);
-  }
-  const counted = runs.slice(2).filter(({ signed }) => signed);
+    return { ms, megabytes: (kilobytes * 1024) / 1e6 };
+  };
+  const { signed, unsigned } = await takeTurns(5, { signed: deploy(true), unsigned: deploy(false) });
+  await setSigning(farms, false);
+  await requireUnsigned(lab, hostnames[0]);
   return {
-    unsignedMs: median(runs.slice(2).flatMap(({ signed, ms }) => (signed ? [] : ms))),
-    ms: median(counted.map(({ ms }) => ms)),
-    megabytes: median(counted.map((run) => run.megabytes)),
-    lost: runs.reduce((sum, { lost }) => sum + lost, 0),
+    ms: medianOf(signed, "ms"),
+    unsignedMs: medianOf(unsigned, "ms"),
+    megabytes: medianOf(signed, "megabytes"),
+    lost,
   };
 }
 

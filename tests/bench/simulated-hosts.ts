@@ -1,21 +1,13 @@
 // Runs many listeners in one process, each with its own connection and state. Only their jobs are simulated.
-import { Bus } from "@homelab-deploy/bus";
 import { ownProcessId } from "@homelab-deploy/rebuild";
 import { startService } from "../../apps/listener/src/service/start.ts";
 import { readSettings } from "../../apps/listener/src/settings.ts";
+import { installSigningSwitch } from "./signing-switch.ts";
 
 const [dir, url, keyFile, ...hostnames] = process.argv.slice(2);
 const commit = "0".repeat(40);
 
-// SIGUSR2 turns signing off and on, so that the same hosts are their own baseline.
-let signs = true;
-const { publish } = Bus.prototype;
-Bus.prototype.publish = function (subject, message, answers) {
-  return publish.call(this, subject, message, signs ? answers : undefined);
-};
-process.on("SIGUSR2", () => {
-  signs = !signs;
-});
+installSigningSwitch();
 
 async function simulateJob({ record, dir }) {
   dir.owner.write({ process: ownProcessId() });

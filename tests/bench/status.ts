@@ -1,38 +1,40 @@
+import { compile } from "../../apps/compile.ts";
 import { Lab } from "../lab/lab.ts";
-import { buildRelease } from "../lab/release.ts";
+import { Sandbox } from "../lab/sandbox.ts";
 import { asUser, sshTo } from "./deploys.ts";
 import { race, timed, versus } from "./measure.ts";
+import { inventoryFlags, requireUnsigned, setSigning } from "./signing.ts";
 
 const NAMES = Array.from({ length: 50 }, (_, n) => `host${n}`);
 
-/** Deployed hosts, so that status also has to look for drift. */
-async function deployedLab(options = {}) {
-  const lab = await Lab.start(Object.fromEntries(NAMES.map((name) => [name, options])));
-  const deployed = await lab.cli(["deploy.test.all", "--max-builds", "2", "--batch", "4", "--discover-timeout", "20"]);
-  if (deployed.code === 0) return lab;
-  await lab[Symbol.asyncDispose]();
-  throw new Error(deployed.output);
-}
-
-function statusOf(lab: Lab, key?: string) {
-  const hosts = Object.fromEntries(NAMES.map((name) => [name, { tier: "test", key }]));
-  const args = ["--inventory", lab.write("hosts.json", JSON.stringify(hosts)), ...(key ? ["--require-proof"] : [])];
-  return () =>
-    timed(async () => {
-      const table = await asUser(lab, "status", ...args);
-      if (table.split("\n").length !== NAMES.length + 1) throw new Error(`Some hosts are not in:\n${table}`);
-    });
-}
-
 export async function status() {
-  await using lab = await deployedLab();
-  await using released = await deployedLab({
-    program: `${await buildRelease()}/dist/hd-listener`,
-    flags: { activation: [] },
-  });
-  const [ssh, signed] = [await sshTo(lab), statusOf(lab, lab.nats.publicKeys.get("listener"))];
+  await using build = new Sandbox();
+  const program = build.path("hd-listener");
+  await compile(`${import.meta.dir}/switchable-listener.ts`, program);
+  await using lab = await Lab.start(Object.fromEntries(NAMES.map((name) => [name, { program }])));
+  // Deployed hosts, so that status also has to look for drift. A few at a time, or git's daemon drops connections.
+  for (let at = 0; at < NAMES.length; at += 5) {
+    const deployed = await lab.cli(["deploy", ...NAMES.slice(at, at + 5), ...inventoryFlags(lab, NAMES, true)]);
+    if (deployed.code !== 0) throw new Error(deployed.output);
+  }
+
+  const listeners = Object.values(lab.hosts).map(({ listener }) => listener);
+  const statusOf = (signed: boolean) => async () => {
+    await setSigning(listeners, signed);
+    const args = inventoryFlags(lab, NAMES, signed);
+    return timed(async () => {
+      const table = await asUser(lab, "status", ...args);
+      // A host that does not answer has a line too, but no commit.
+      if (table.split("\n").filter((line) => line.includes(lab.first.slice(0, 7))).length !== NAMES.length)
+        throw new Error(`Some hosts have not answered:\n${table}`);
+      if (table.includes("unreachable")) throw new Error(`The look for drift has failed:\n${table}`);
+    });
+  };
+  const [ssh, signed, unsigned] = [await sshTo(lab), statusOf(true), statusOf(false)];
   const times = await race(5, { ssh: () => timed(() => Promise.all(NAMES.map(() => ssh("true")))), signed });
-  const proof = await race(41, { signed, unsigned: statusOf(released) });
+  const proof = await race(41, { signed, unsigned });
+  await setSigning(listeners, false);
+  await requireUnsigned(lab, NAMES[0]);
   return [
     versus(
       `\`status\` of ${NAMES.length} proven listeners, against ${NAMES.length} parallel \`ssh host true\``,
@@ -41,6 +43,6 @@ export async function status() {
       "ms",
       0.05,
     ),
-    versus("The same, against listeners that do not sign", proof.signed, proof.unsigned, "ms", 1.1),
+    versus("The same, against unsigned answers", proof.signed, proof.unsigned, "ms", 1.1),
   ];
 }
