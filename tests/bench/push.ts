@@ -17,8 +17,11 @@ ControlPersist 60
 export async function startPushDeployer(site: BuilderSite) {
   const target = `root@${await connectBySsh(site)}`;
   await site.hub.sh(`git clone -q ${site.gitUrl} /root/hosts`);
+  // The connection opens during the build, so that its handshake costs no time.
   const push = `
+    ssh ${target} true &
     system=$(nix build --no-link --print-out-paths /root/hosts#nixosConfigurations.web1.config.system.build.toplevel)
+    wait $!
     nix copy --to ssh://${target} $system
     ssh ${target} "nix-env -p /nix/var/nix/profiles/system --set $system &&
       HOMELAB_DEPLOY_SYSTEM_ROOT=/ $system/bin/switch-to-configuration switch"
