@@ -46,6 +46,8 @@ in
     builderKeys = withDefault (types.listOf (types.strMatching "U[A-Z2-7]{55}")) [ ]
       "Builders' public keys. With any, this host downloads its systems and does not evaluate them.";
     buildFallback = toggle "Build on this host while no builder answers.";
+    follow = optional types.str "A branch whose every new tip this host deploys without being asked.";
+    followInterval = optional duration "How often the host looks at that branch; every five minutes unless set.";
     timeout = withDefault duration 600 "The limit for a build, and again for an activation.";
     rebuildCommand = optional types.str "A command to run instead of nixos-rebuild.";
     rebuildArgs = list "Extra arguments for nixos-rebuild.";

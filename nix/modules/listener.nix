@@ -5,6 +5,8 @@ let
   inherit (import ./options.nix lib) staysOutOfStore;
 
   isName = name: builtins.match "[A-Za-z0-9_][A-Za-z0-9_-]{0,62}" name != null && name != "all" && name != "role";
+  isBranch = name: builtins.match "[A-Za-z0-9_][A-Za-z0-9_./-]{0,254}" name != null
+    && builtins.match "refs/.*|[0-9a-fA-F]{40}|.*(\\.\\.|/[/.]|\\.lock/).*|.*([/.]|\\.lock)" name == null;
   hasCredentials = url: lib.any (pattern: builtins.match pattern url != null)
     [ ".*https?://[^/]*@.*" ".*://[^/]*:[^/]*@.*" ".*[?&][A-Za-z_-]*(token|password|secret)=.*" ];
   # Whether rebuildArgs hold one of these flags, with a value other than those that make it do nothing.
@@ -28,6 +30,8 @@ in
         ".flakeUrl must be a git flake URL without a #, such as git+https://git.example.com/lab/hosts.")
       (check (isName cfg.hostname && (cfg.role == null || isName cfg.role))
         ": hostname and role must be letters, digits, - and _, and neither \"all\" nor \"role\".")
+      (check (cfg.follow == null || isBranch (lib.removePrefix "refs/heads/" cfg.follow))
+        ".follow must be a branch's name, of letters, digits and - _ . /.")
       (check (!passes [ "--build-host" "--target-host" ] [ "" "localhost" ])
         ".rebuildArgs cannot name another host: every deploy would fail. To build elsewhere, use nix.buildMachines.")
       (check (!passes [ "--profile-name" "-p" ] [ "system" ] && !passes [ "--rollback" "--store-path" ] [ ])

@@ -10,6 +10,8 @@
   activation = "activation";
   builderKeys = "builder-key";
   buildFallback = "build-fallback";
+  follow = "follow";
+  followInterval = "follow-interval";
   timeout = "timeout";
   stateDir = "state-dir";
   rebuildCommand = "rebuild-command";

@@ -80,6 +80,8 @@ test("each forge's push deploys the pushed commit to the configured target only"
     gitlab: (commit) => [gitLabPayload(commit), { "X-Gitlab-Event": "Push Hook", "X-Gitlab-Token": SECRET }],
     "gitlab signed": (commit) => gitLabSigned(gitLabPayload(commit)),
   };
+  // A commit that is not the tip goes only to a host whose own commit is known.
+  await lab.deploy("web1");
   const commits = [];
   for (const note of Object.keys(forges)) commits.push(await lab.repo.commit({ note }));
   for (const [index, [note, delivery]] of Object.entries(forges).entries()) {

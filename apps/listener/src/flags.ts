@@ -14,7 +14,16 @@ import {
   toggle,
   withDefault,
 } from "@homelab-deploy/command-line";
-import { AttributeName, choice, MAX_JOB_STARTS_PER_MINUTE, Name, PublicKey, Tier } from "@homelab-deploy/protocol";
+import {
+  AttributeName,
+  choice,
+  MAX_JOB_STARTS_PER_MINUTE,
+  Name,
+  PublicKey,
+  Revision,
+  Tier,
+} from "@homelab-deploy/protocol";
+import { isFullHash } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
 
 const NoSeed = v.pipe(
@@ -32,6 +41,13 @@ const TrustedKey = v.pipe(
     v.pipe(v.string(), v.check(isUserKey, "must be a user's whole public key, which starts with U.")),
     v.optional(Name),
   ]),
+);
+
+const Branch = v.pipe(
+  v.string(),
+  v.transform((name) => name.replace(/^refs\/heads\//, "")),
+  Revision,
+  v.check((name) => !name.startsWith("refs/") && !isFullHash(name), "must be a branch, not a tag or a commit."),
 );
 
 const HttpUrl = v.pipe(
@@ -62,6 +78,8 @@ export const flags = {
     about: "Download systems from a builder with this public key",
   }),
   "build-fallback": toggle("Build here while no builder answers"),
+  follow: optional(Branch, { hint: "BRANCH", about: "Deploy each new tip of this branch without being asked" }),
+  "follow-interval": withDefault(Duration, "5m", { hint: "DURATION", about: "How often to look at that branch" }),
   ...connectionFlags,
   timeout: withDefault(Duration, "600", {
     hint: "DURATION",

@@ -36,6 +36,11 @@ import {
 import { flags } from "./flags.ts";
 import type { BuilderAccess, JobSettings } from "./state/formats.ts";
 
+export interface Follow {
+  branch: string;
+  intervalMs: number;
+}
+
 export interface Settings {
   address: Address;
   labels: Labels;
@@ -49,6 +54,7 @@ export interface Settings {
   bus: BusSettings;
   job: JobSettings;
   checks: Checks;
+  follow: Follow | undefined;
   metricsAddress: HttpAddress | undefined;
   log: Log;
 }
@@ -129,6 +135,7 @@ export function readSettings(args: string[], env: Environment): Settings {
       ignoredUnits: values["ignore-unit"],
       path: env.PATH ?? "",
     },
+    follow: values.follow ? { branch: values.follow, intervalMs: values["follow-interval"] } : undefined,
     metricsAddress: values["metrics-address"],
     log: createLog(values["log-format"], values["log-level"]),
   };

@@ -7,7 +7,7 @@ export { Sightings } from "./hosts/sightings.ts";
 export { examineFleet, type PlacedFinding } from "./queries/examine.ts";
 export { followLogs, jobAsResponse } from "./queries/logs.ts";
 export { describePlan, groupPlans } from "./queries/plans.ts";
-export { describeDrift, type HostStatus, readStatus } from "./queries/status.ts";
+export { describeDrift, describeFollow, type HostStatus, readStatus } from "./queries/status.ts";
 export { checkReboot, type Deploy, deployTo, type Preview, previewDeploy } from "./rollout/deploy.ts";
 export { holderName } from "./rollout/lease.ts";
 export { pinCommit } from "./rollout/pin.ts";

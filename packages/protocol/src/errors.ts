@@ -32,6 +32,7 @@ export const ERROR_CODES = [
   "builder_unreachable",
   "invalid_receipt",
   "download_failed",
+  "expired",
   "internal_error",
 ] as const;
 export type ErrorCode = (typeof ERROR_CODES)[number];

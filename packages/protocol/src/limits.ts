@@ -25,6 +25,8 @@ export const OVERALL_DEADLINE_MS = 15 * 60_000;
 export const MAX_REQUESTED_TIMEOUT_MS = 24 * 3_600_000;
 /** How long a request without an id still counts as a resend once its job has ended. */
 export const RESEND_WINDOW_MS = 60_000;
+/** By then a request's client has reported the host as silent, and may have deployed something else. */
+export const MAX_UNREAD_MS = SILENCE_MS;
 
 /** Nobody iterates this fast by hand. */
 export const MAX_JOB_STARTS_PER_MINUTE = 60;

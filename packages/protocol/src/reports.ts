@@ -44,6 +44,21 @@ export type JobSummary = v.InferOutput<typeof JobSummary>;
 export const Hold = v.object({ by: SafeLine, reason: SafeLine, since: Count, until: v.nullable(Count) });
 export type Hold = v.InferOutput<typeof Hold>;
 
+export const FOLLOW_STATES = ["current", "pending", "deploying", "retrying", "paused", "failed", "unknown"] as const;
+
+/** How a host stands to the branch that it follows. */
+export const FollowState = v.object({
+  branch: SafeLine,
+  /** As the host last saw it. */
+  tip: v.nullable(Commit),
+  /** One of FOLLOW_STATES, or of a later release's. */
+  state: Word,
+  error: v.nullable(Word),
+  /** When it last saw the branch, if it has since the listener started. */
+  checked: v.nullable(Count),
+});
+export type FollowState = v.InferOutput<typeof FollowState>;
+
 export const HostState = v.object({
   /** Where the running system came from, if a deploy brought it. */
   commit: v.nullable(Commit),
@@ -59,6 +74,7 @@ export const HostState = v.object({
   job: v.nullable(JobSummary),
   lock: addition(v.nullable(Hold)),
   lease: addition(v.nullable(Hold)),
+  follow: addition(v.nullable(FollowState)),
   /** Equal for hosts that use one repository. */
   repository: Word,
   boot_id: Word,

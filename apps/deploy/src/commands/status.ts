@@ -1,4 +1,4 @@
-import { describeDrift, type HostStatus, readStatus } from "@homelab-deploy/fleet";
+import { describeDrift, describeFollow, type HostStatus, readStatus } from "@homelab-deploy/fleet";
 import { formatDuration, shortCommit, succeeded } from "@homelab-deploy/protocol";
 import { type Command, defineCommand } from "../command.ts";
 import { presentAnswers } from "../render/present.ts";
@@ -15,7 +15,9 @@ export const status: Command = defineCommand({
     const report = await withTarget(values, context, { reading: true }, readStatus);
     const hosts: HostStatus[] = report.hosts;
     const header = ["HOST", "TIER", "ROLE", "COMMIT", "GEN", "AGE", "JOB", "LOCK", "REBOOT", "DRIFT"];
-    return presentAnswers(report, values, context, () => formatTable(header, hosts.filter(succeeded).map(toRow)));
+    if (hosts.some(({ follow }) => follow)) header.push("FOLLOWS");
+    const rows = hosts.filter(succeeded).map((host) => toRow(host).slice(0, header.length));
+    return presentAnswers(report, values, context, () => formatTable(header, rows));
   },
 });
 
@@ -32,5 +34,6 @@ function toRow(host: HostStatus): string[] {
     clip((lock ?? lease)?.reason ?? "", 30),
     reboot_required ? "needed" : "",
     describeDrift(host).join(", "),
+    describeFollow(host),
   ];
 }

@@ -20,6 +20,7 @@ import { needsReboot, reboot } from "../job/steps/reboot.ts";
 import { resolve } from "../job/steps/resolve.ts";
 import { secureCurrent } from "../job/steps/roots.ts";
 import { rotateGenerations } from "../job/steps/rotate.ts";
+import { surveyReach } from "../job/steps/survey.ts";
 import { awaitHealth, verify } from "../job/steps/verify.ts";
 import { baseOf } from "../state/journal/links.ts";
 import { isSettled } from "../state/journal/past.ts";
@@ -61,6 +62,7 @@ export async function deploy(request: DeployRequest | ActivateRequest, context: 
 /** Try, verify, commit. */
 async function install(action: DeployAction, pin: Pin, target: Target, context: JobContext): Promise<Outcome> {
   const { system, hostFile, journal, reporter } = context;
+  if (context.job.record.follows) context.reached = await surveyReach(context);
   await requireConsent(pin, target.profile, context);
   if (!changesRunningSystem(action) && standingOf(journal.recorded, target.profile) === "failed")
     reporter.warn("this system has failed its checks here before");

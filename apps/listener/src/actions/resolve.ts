@@ -1,5 +1,5 @@
 import { cleanText, messageOf, type Reply, type RequestOf, type Resolution } from "@homelab-deploy/protocol";
-import { describeRemote, findNamed, noSuchRevision, parseFlakeUrl } from "@homelab-deploy/rebuild";
+import { describeRemote, findNamed, isFullHash, noSuchRevision, parseFlakeUrl } from "@homelab-deploy/rebuild";
 import type { Service } from "../service/context.ts";
 
 const MAX_REVISIONS = 50;
@@ -9,7 +9,8 @@ export async function resolve(
   { revisions }: RequestOf<"resolve">,
   { remote, settings }: Service,
 ): Promise<Partial<Reply>> {
-  const refs = await remote.refs();
+  // No branch or tag is taken for a full hash, so a rollout of one that is built can start with the repository away.
+  const refs = revisions.every(isFullHash) ? { commits: new Map(), defaultRef: undefined } : await remote.refs();
   const resolutions = revisions.slice(0, MAX_REVISIONS).map((revision): Resolution => {
     try {
       const pin = findNamed(refs, revision);

@@ -9,10 +9,11 @@ export function status(_query: RequestOf<"status">, service: Service): Partial<R
   return { state: readState(service) };
 }
 
-export function readState({ settings, jobs, holds }: Service): HostState {
+export function readState({ settings, jobs, holds, follower }: Service): HostState {
   const [system, running] = [new System(settings.job.systemRoot), jobs.running()];
   const { now, past } = new Journal(settings.job).current();
-  const origin = new HostFile(settings.job).originOf(now.running);
+  const hostFile = new HostFile(settings.job);
+  const origin = hostFile.originOf(now.running);
   // The link's own time starts over at each boot.
   const since = past.since ?? system.activatedAt();
   return {
@@ -30,5 +31,6 @@ export function readState({ settings, jobs, holds }: Service): HostState {
     boot_id: system.bootId(),
     lock: holds.lock() ?? null,
     lease: holds.lease()?.hold ?? null,
+    follow: follower?.describe([origin?.commit, hostFile.originOf(now.profile)?.commit]) ?? null,
   };
 }

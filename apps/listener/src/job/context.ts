@@ -9,7 +9,7 @@ import {
   Repository,
   System,
 } from "@homelab-deploy/rebuild";
-import type { JobSettings, Launch } from "../state/formats.ts";
+import type { JobSettings, Launch, Reach } from "../state/formats.ts";
 import { HostFile } from "../state/host-file.ts";
 import type { Job } from "../state/job-store.ts";
 import { Journal } from "../state/journal/journal.ts";
@@ -32,6 +32,8 @@ export class JobContext {
   readonly harmlessTree: string;
   /** The garbage collector roots that this job has asked for, by the paths that they keep. */
   readonly rooted = new Map<string, Promise<void>>();
+  /** What the host reached before a change that it makes by itself. */
+  reached: Reach | undefined;
 
   constructor(
     readonly job: Job,

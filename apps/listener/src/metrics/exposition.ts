@@ -1,4 +1,5 @@
 import { VERSION } from "@homelab-deploy/command-line";
+import { FOLLOW_STATES, type FollowState } from "@homelab-deploy/protocol";
 import { readState } from "../actions/status.ts";
 import type { Service } from "../service/context.ts";
 import type { Totals } from "../state/formats.ts";
@@ -44,5 +45,14 @@ export function renderMetrics(totals: Totals, service: Service): string {
     gauge("reboot_required", "Whether the next boot brings another kernel, initrd or modules.", state.reboot_required),
     gauge("locked", "Whether an admin has locked this host.", Boolean(state.lock)),
     gauge("nats_connected", "Whether the listener is connected to NATS.", service.responder.connected),
+    ...(state.follow ? followMetrics(state.follow) : []),
   ].join("");
+}
+
+function followMetrics({ branch, state: present, checked }: FollowState): string[] {
+  const states = FOLLOW_STATES.map((state): Sample => [{ branch, state }, state === present]);
+  return [
+    family("follow_state", "gauge", "How the host stands to the branch that it follows.", states),
+    gauge("follow_last_check_timestamp_seconds", "When the host last saw that branch, or 0.", (checked ?? 0) / 1000),
+  ];
 }

@@ -21,10 +21,7 @@ const UUID = /[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}/i;
 
 /** Starts a job for a request, unless it has one already or the host is busy. */
 export function admit(admission: Admission, service: Service): void {
-  const { subject, request, requester } = admission;
-  const { settings, responder } = service;
-  const rules = jobRules(request);
-  const isProbe = rules.job === "probe";
+  const { subject, request } = admission;
   const jobs = jobsFor(request, service);
   const earlier = findEarlier(request, jobs);
   if (earlier) {
@@ -32,7 +29,18 @@ export function admit(admission: Admission, service: Service): void {
     jobs.repeatResult(earlier, request.reply_to);
     return;
   }
+  const { id } = startJob(admission, service).record;
+  const message = `Preparing ${describeRequest(request)}`;
+  service.responder.send(request.reply_to, { status: "accepted", error: null, message, id });
+}
 
+/** Throws where a lock, a lease, another job or the rate limit is in the way. */
+export function startJob(admission: Admission, service: Service): Job {
+  const { subject, request, requester } = admission;
+  const { settings } = service;
+  const rules = jobRules(request);
+  const isProbe = rules.job === "probe";
+  const jobs = jobsFor(request, service);
   const lease = "lease" in request ? request.lease : undefined;
   if (rules.heedsLock) service.holds.requireUnlocked();
   if (rules.heedsLease && lease) service.holds.requireHeld(lease);
@@ -54,21 +62,16 @@ export function admit(admission: Admission, service: Service): void {
   if (wait > 0) throw new RateFault(`This host starts at most ${settings.jobStartsPerMinute} jobs a minute.`, wait);
 
   if (!lease && !isProbe && !service.holds.lease()) service.holds.leaseFile.remove();
-  const { id } = jobs.start(admission).record;
+  const job = jobs.start(admission);
   settings.log.info("accepted", {
-    id,
+    id: job.record.id,
     subject,
     action: actionOf(request),
     revision: revisionOf(request),
     by: describeRequester(requester),
     key: requester.key,
   });
-  responder.send(request.reply_to, {
-    status: "accepted",
-    error: null,
-    message: `Preparing ${describeRequest(request)}`,
-    id,
-  });
+  return job;
 }
 
 /** Whether the job that runs now is this request's. */
@@ -76,6 +79,11 @@ export function isRunning(request: JobRequest, service: Service): boolean {
   return jobsFor(request, service)
     .allRunning()
     .some(({ record }) => record.request.reply_to === request.reply_to);
+}
+
+/** Whether this request has had its job already. */
+export function isRepeat(request: JobRequest, service: Service): boolean {
+  return findEarlier(request, jobsFor(request, service)) !== undefined;
 }
 
 function jobsFor(request: JobRequest, { jobs, probes }: Service): Jobs {

@@ -11,7 +11,7 @@ import { Remote } from "./remote.ts";
 const ATTEMPT_MS = 3000;
 const RETRY_MS = 250;
 
-type Obstacle = Pick<Confirmation, "problem" | "lockedOut">;
+type Obstacle = Pick<Confirmation, "problem" | "lockedOut" | "reach">;
 
 /** Answers a job's challenge: could this listener, freshly started, take the same deploy again? */
 export class Confirmer {
@@ -35,20 +35,32 @@ export class Confirmer {
         if (obstacle.problem === null) this.answered = nonce;
       });
     this.working = true;
-    const obstacle =
-      this.distrust() ??
-      (await this.tryConnection()) ??
-      (await this.tryRepository(challenge, tell)) ??
-      (await this.tryBuilder(challenge));
-    tell(obstacle ?? { problem: null });
-    if (obstacle) await Bun.sleep(RETRY_MS);
+    const answer = challenge.survey ? await this.survey() : await this.findObstacle(challenge, tell);
+    tell(answer ?? { problem: null });
+    if (answer?.problem) await Bun.sleep(RETRY_MS);
     this.working = false;
+  }
+
+  private async survey(): Promise<Obstacle> {
+    const [nats, repository] = await Promise.all([this.tryConnection(), this.askRepository()]);
+    return { problem: null, reach: { nats: !nats, repository: !repository } };
+  }
+
+  private async findObstacle(challenge: Challenge, tell: (obstacle: Obstacle) => void): Promise<Obstacle | undefined> {
+    // A listener that follows no branch has no other way in.
+    const needsNats = challenge.reached?.nats !== false || !this.settings.follow;
+    return (
+      this.distrust() ??
+      (needsNats ? await this.tryConnection() : undefined) ??
+      (await this.tryRepository(challenge, tell)) ??
+      (await this.tryBuilder(challenge))
+    );
   }
 
   private distrust(): Obstacle | undefined {
     const { trustedKeys } = this.settings;
-    const { requester } = this.job.record;
-    if (trustedKeys.size === 0 || (requester.signature === "valid" && trustedKeys.has(requester.key ?? "")))
+    const { requester, follows } = this.job.record;
+    if (follows || trustedKeys.size === 0 || (requester.signature === "valid" && trustedKeys.has(requester.key ?? "")))
       return undefined;
     const problem = requester.key
       ? `Its --trusted-key leaves out ${requester.key}, the key that asked for this.\nTo replace a key, first deploy both, then use the new one to drop the old.`
@@ -66,22 +78,33 @@ export class Confirmer {
   }
 
   /** A rollback has to work without git, and a forge that is briefly away must not fail a deploy that keeps its URL. */
-  private async tryRepository({ flake }: Challenge, tell: (obstacle: Obstacle) => void): Promise<Obstacle | undefined> {
+  private async tryRepository(
+    { flake, reached }: Challenge,
+    tell: (obstacle: Obstacle) => void,
+  ): Promise<Obstacle | undefined> {
     const { job } = this.settings;
     if (revisionOf(this.job.record.request) === undefined) return undefined;
     const [missing] = missingTools(requiredTools(job));
     if (missing) return { problem: missing.message, lockedOut: "passing" };
-    if (flake === flakeHash(job)) return undefined;
+    if (flake === flakeHash(job) && !reached?.repository) return undefined;
     // In case the job gives up before git does.
     if (!this.job.dir.confirmation.read()?.lockedOut)
       tell({ problem: "Its --flake-url gives no answer.", lockedOut: "passing" });
-    const problem = await new Remote(job)
+    const problem = await this.askRepository();
+    return problem === undefined ? undefined : { problem, lockedOut: "passing" };
+  }
+
+  /** Returns what is wrong, if anything is. */
+  private askRepository(): Promise<string | undefined> {
+    const { job, follow } = this.settings;
+    const remote = new Remote(job);
+    if (follow && this.job.record.follows) return remote.tipOf(follow.branch).then(() => undefined, messageOf);
+    return remote
       .refs()
       .then(
         ({ commits }) => (commits.size > 0 ? undefined : "Its --flake-url leads to an empty repository."),
         messageOf,
       );
-    return problem === undefined ? undefined : { problem, lockedOut: "passing" };
   }
 
   /** Likewise only where the way to it has changed. */

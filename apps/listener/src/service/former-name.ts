@@ -1,6 +1,6 @@
-import type { Bus } from "@homelab-deploy/bus";
 import { subjectsOf } from "@homelab-deploy/protocol";
 import type { Service } from "./context.ts";
+import type { Intake } from "./intake.ts";
 import { handleRequest } from "./requests.ts";
 
 const POLL_MS = 1000;
@@ -9,7 +9,7 @@ const POLL_MS = 1000;
  * A commit can rename its host. The client knows only the old name, so the listener answers to that too, on the one
  * subject that it was asked on, until the job is reported and its rollout has let go of the host.
  */
-export function answerToFormerName(bus: Bus, service: Service): void {
+export function answerToFormerName(intake: Intake, service: Service): void {
   const { settings, jobs, holds, responder } = service;
   const job = jobs.store.findLast(({ hostname }) => hostname !== undefined && hostname !== settings.address.hostname);
   if (!job?.record.hostname) return;
@@ -22,7 +22,7 @@ export function answerToFormerName(bus: Bus, service: Service): void {
 
   const asFormer = { ...service, responder: responder.named(hostname) };
   const shared = settings.deploySubjects.includes(subject);
-  const unsubscribe = bus.subscribe(subject, (delivery) => handleRequest(delivery, asFormer, shared));
+  const unsubscribe = intake.subscribe(subject, (delivery) => handleRequest(delivery, asFormer, shared));
   const timer = setInterval(() => {
     if (isAwaited()) return;
     clearInterval(timer);

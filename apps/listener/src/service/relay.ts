@@ -89,7 +89,8 @@ export class Relay {
     // Read before the events, so that none of them can follow it.
     const result = this.watch.result();
     this.logNews(result);
-    if (this.owesResult && this.clientMayHear()) await this.sendNews(result);
+    if (this.watch.job.record.follows) this.skipNews(result);
+    else if (this.owesResult && this.clientMayHear()) await this.sendNews(result);
     if (!this.owesResult && !this.watch.isBusy() && (await this.answerForcedCancels())) this.close();
   }
 
@@ -109,6 +110,12 @@ export class Relay {
     const ends = result !== undefined && !this.state.resultLogged;
     if (ends) logResult(this.settings.log, "finished", record, result.reply);
     if (events.length > 0 || ends) this.note({ logged: next, resultLogged: result !== undefined });
+  }
+
+  /** A job that nobody has asked for has no client, and must not wait for NATS. */
+  private skipNews(result: JobResult | undefined): void {
+    const change = { sent: this.state.logged, resultSent: result !== undefined };
+    if (change.sent !== this.state.sent || change.resultSent !== this.state.resultSent) this.note(change);
   }
 
   private async sendNews(result: JobResult | undefined): Promise<void> {

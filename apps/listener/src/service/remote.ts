@@ -1,5 +1,6 @@
 import { join } from "node:path";
-import { parseFlakeUrl, type Refs, Repository } from "@homelab-deploy/rebuild";
+import { Fault, quote } from "@homelab-deploy/protocol";
+import { describeRemote, parseFlakeUrl, type Refs, Repository } from "@homelab-deploy/rebuild";
 import type { JobSettings } from "../state/formats.ts";
 
 /** Someone is waiting for these answers, and would rather hear soon that there is none. */
@@ -23,5 +24,18 @@ export class Remote {
       this.asking = undefined;
     });
     return this.asking;
+  }
+
+  /** Where a branch points, and the revision that means it and no tag. */
+  async tipOf(branch: string): Promise<{ commit: string; revision: string }> {
+    const { commits } = await this.refs();
+    const ref = `refs/heads/${branch}`;
+    const commit = commits.get(ref);
+    if (commit) return { commit, revision: commits.has(`refs/tags/${branch}`) ? ref : branch };
+    throw new Fault(
+      "invalid_revision",
+      `No branch ${quote(branch)} in ${describeRemote(parseFlakeUrl(this.settings.flakeUrl))}.`,
+      "Push it, or correct the listener's --follow.",
+    );
   }
 }

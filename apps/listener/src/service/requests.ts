@@ -1,12 +1,14 @@
-import { type Delivery, digestOf } from "@homelab-deploy/bus";
+import { digestOf } from "@homelab-deploy/bus";
 import type { Fields } from "@homelab-deploy/command-line";
 import {
   asFault,
   describeRequester,
   Fault,
+  formatDuration,
   hasLabels,
   isJobRequest,
   isReading,
+  MAX_UNREAD_MS,
   openEnvelope,
   parseRequest,
   quote,
@@ -14,13 +16,14 @@ import {
   type Requester,
 } from "@homelab-deploy/protocol";
 import type { Settings } from "../settings.ts";
-import { admit, isRunning } from "./admit.ts";
+import { admit, isRepeat, isRunning } from "./admit.ts";
 import type { Service } from "./context.ts";
+import type { Arrival } from "./intake.ts";
 import { answerQuery } from "./queries.ts";
 
 /** Takes one message from a deploy subject. Whatever it holds, the listener goes on serving. */
-export async function handleRequest(delivery: Delivery, service: Service, onlyByName: boolean = false): Promise<void> {
-  const { requestLog: log, settings, gatekeeper } = service;
+export async function handleRequest(delivery: Arrival, service: Service, onlyByName: boolean = false): Promise<void> {
+  const { requestLog: log, settings } = service;
   const { subject } = delivery;
   const envelope = openEnvelope(delivery.bytes, settings.responsePrefixes);
   if ("unanswerable" in envelope) return log.warn("ignored", { subject, message: envelope.unanswerable });
@@ -31,7 +34,7 @@ export async function handleRequest(delivery: Delivery, service: Service, onlyBy
   const responder = service.responder.answering(digestOf(delivery.bytes));
   const asked: Fields = { subject, action: asField(body.action), revision: asField(body.revision) };
   try {
-    const requester = gatekeeper.identify(delivery);
+    const requester = identify(delivery, service);
     asked.by = describeRequester(requester);
     log[isReading(body.action) ? "debug" : "info"]("request", asked);
     await serveRequest(parseRequest(envelope), requester, delivery, { ...service, responder });
@@ -49,7 +52,7 @@ export async function handleRequest(delivery: Delivery, service: Service, onlyBy
 async function serveRequest(
   request: Request,
   requester: Requester,
-  delivery: Delivery,
+  delivery: Arrival,
   service: Service,
 ): Promise<void> {
   checkMeant(request, service.settings);
@@ -58,9 +61,32 @@ async function serveRequest(
     if (isJobRequest(request) && isRunning(request, service)) return;
     throw new Fault("unauthorized", "This signed request was received before.", "Sign each request afresh.");
   }
+  // A refusal of a question or of a repeat would pass for the result of the job that it is about.
+  const startsNothing = (): boolean =>
+    isReading(request.action) || (isJobRequest(request) && isRepeat(request, service));
+  const expiry = expiryOf(delivery);
+  if (expiry && !startsNothing()) throw expiry;
   const { hostname, digest } = service.responder;
   if (isJobRequest(request)) admit({ subject: delivery.subject, request, requester, hostname, digest }, service);
   else await answerQuery(request, requester, service);
+}
+
+/** A signature that has aged with its request says nothing against the clocks. */
+function identify(delivery: Arrival, { gatekeeper }: Service): Requester {
+  try {
+    return gatekeeper.identify(delivery);
+  } catch (error) {
+    throw expiryOf(delivery) ?? error;
+  }
+}
+
+function expiryOf({ unreadMs }: Arrival): Fault | undefined {
+  if (unreadMs <= MAX_UNREAD_MS) return undefined;
+  return new Fault(
+    "expired",
+    `This request lay unread for up to ${formatDuration(Math.round(unreadMs))}, while the host slept or its listener was frozen.`,
+    "Nothing was done. Send it again if it is still wanted.",
+  );
 }
 
 /** The client chose this host by what discovery said of it, which another host may have made up. */

@@ -12,7 +12,8 @@ export async function serve(settings: Settings): Promise<number> {
   const stopped = once(stopSignal(), "abort");
   const { bus, service } = await startService(settings, launchJob);
   await stopped;
-  const { jobs, probes } = service;
+  const { jobs, probes, follower } = service;
+  follower?.stop();
   settings.log.info("stopping", { running_job: jobs.running()?.record.id });
   await Promise.race([Promise.all([jobs.stop(), probes.stop()]).then(() => bus.flush()), Bun.sleep(STOP_GRACE_MS)]);
   bus.close();

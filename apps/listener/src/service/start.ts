@@ -12,7 +12,9 @@ import type { Service } from "./context.ts";
 import { answerDiscovery } from "./discovery.ts";
 import { answerToFormerName } from "./former-name.ts";
 import { Gatekeeper } from "./gatekeeper.ts";
+import { Intake } from "./intake.ts";
 import { Jobs } from "./jobs.ts";
+import { Pauses } from "./pauses.ts";
 import { Rate } from "./rate.ts";
 import { Remote } from "./remote.ts";
 import { floodProof } from "./request-log.ts";
@@ -54,10 +56,16 @@ export async function startService(settings: Settings, launcher: Launcher): Prom
     requestLog: floodProof(log),
   };
   bus.observe(connectionLogger(log));
-  bus.subscribe(discoverSubject, (delivery) => answerDiscovery(delivery, service));
-  for (const subject of deploySubjects) bus.subscribe(subject, (delivery) => handleRequest(delivery, service));
-  answerToFormerName(bus, service);
+  const pauses = new Pauses();
+  const intake = new Intake(bus, pauses);
+  intake.subscribe(discoverSubject, (delivery) => answerDiscovery(delivery, service));
+  for (const subject of deploySubjects) intake.subscribe(subject, (delivery) => handleRequest(delivery, service));
+  answerToFormerName(intake, service);
   bus.observe((event) => event.type === "connected" && jobs.wake());
+  if (settings.follow) {
+    service.follower = new (await import("../follow/follower.ts")).Follower(settings.follow, service);
+    service.follower.start(pauses);
+  }
   bus.start();
   if (settings.metricsAddress)
     (await import("../metrics/serve-metrics.ts")).serveMetrics(settings.metricsAddress, service);

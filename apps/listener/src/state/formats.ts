@@ -69,6 +69,8 @@ export const JobRecord = v.object({
   hostname: v.optional(v.string()),
   /** Of the request as it arrived. The job's result is signed as the answer to that one only. */
   digest: v.optional(v.string()),
+  /** The branch, where the host has started this job by itself. Then no client waits for it. */
+  follows: v.optional(v.string()),
 });
 export type JobRecord = v.InferOutput<typeof JobRecord>;
 
@@ -134,6 +136,10 @@ export type RelayState = v.InferOutput<typeof RelayState>;
 export const Owner = v.object({ process: ProcessId });
 export type Owner = v.InferOutput<typeof Owner>;
 
+/** What a listener gets an answer from. */
+export const Reach = v.object({ nats: v.boolean(), repository: v.boolean() });
+export type Reach = v.InferOutput<typeof Reach>;
+
 /** A job's demand that the listener prove a new connection. Only an answer with the same nonce counts. */
 export const Challenge = v.object({
   nonce: v.string(),
@@ -141,6 +147,10 @@ export const Challenge = v.object({
   flake: v.optional(v.string()),
   /** The same for the way to its builder. */
   builder: v.optional(v.string()),
+  /** Asks only what the listener reaches. */
+  survey: v.optional(v.boolean()),
+  /** What the survey has found. */
+  reached: v.optional(Reach),
 });
 export type Challenge = v.InferOutput<typeof Challenge>;
 
@@ -150,6 +160,8 @@ export const Confirmation = v.object({
   checks: Checks,
   /** The listener connects, but could not take the next deploy. Only a `passing` reason is worth waiting out. */
   lockedOut: v.optional(v.picklist(["passing", "lasting"])),
+  /** The answer to a survey. */
+  reach: v.optional(Reach),
 });
 export type Confirmation = v.InferOutput<typeof Confirmation>;
 
@@ -179,6 +191,41 @@ export const HostMemory = v.object({
 });
 export type HostMemory = v.InferOutput<typeof HostMemory>;
 export type HostFlags = Pick<HostMemory, "unsettled" | "left" | "previous" | "excusedUnits">;
+
+/** That a commit passed the checks on what may run, when a `build` got its system. */
+export const Approval = v.object({
+  commit: v.string(),
+  ref: v.string(),
+  /** As the build's request had them. */
+  revision: v.string(),
+  lease: OptionalText,
+  forwardOnly: v.boolean(),
+  /** A hash of the rules that it passed, and of where the host stood. */
+  conditions: v.string(),
+  /** When git was asked. */
+  at: v.number(),
+});
+export type Approval = v.InferOutput<typeof Approval>;
+
+export const FollowedBranch = v.object({
+  name: v.string(),
+  /** The sequence number of the last job that is taken into account. */
+  countedUpTo: v.number(),
+  /** As it was last seen. */
+  tip: v.nullable(v.string()),
+  /** The commits that have had their deploy since the branch last moved. */
+  handled: v.array(v.string()),
+  /** The commits whose systems have failed on this host, whoever deployed them. */
+  failed: v.array(v.string()),
+  /** How often in a row the tip's system could not be got. */
+  tries: v.number(),
+  /** How the tip's last deploy ended. */
+  error: v.nullable(v.string()),
+});
+export type FollowedBranch = v.InferOutput<typeof FollowedBranch>;
+
+export const Followed = v.object({ branches: v.array(FollowedBranch) });
+export type Followed = v.InferOutput<typeof Followed>;
 
 export const SeenSignatures = v.object({
   /** The time of the latest request that is no longer listed. */

@@ -13,7 +13,7 @@ export interface Job {
 }
 
 /** A request as it was received. */
-export type Admission = Pick<JobRecord, "subject" | "request" | "requester" | "hostname" | "digest">;
+export type Admission = Pick<JobRecord, "subject" | "request" | "requester" | "hostname" | "digest" | "follows">;
 
 /** A host's recent jobs. */
 export class JobStore {

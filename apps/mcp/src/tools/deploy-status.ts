@@ -1,5 +1,6 @@
 import {
   describeDrift,
+  describeFollow,
   type HostStatus,
   jobAsResponse,
   NO_SELECTION,
@@ -92,12 +93,14 @@ async function hostStatus(limit: number, target: Target): Promise<CallToolResult
       switched_by_hand,
       proven,
       drift: cleanLine(describeDrift(host).join(", "), 200),
+      follow: host.follow ? cleanLine(describeFollow(host), 200) : undefined,
       jobs,
     };
   });
-  const lines = hosts.flatMap(({ hostname, commit, generation, reboot_required, drift, jobs }) => [
+  const lines = hosts.flatMap(({ hostname, commit, generation, reboot_required, drift, follow, jobs }) => [
     `${hostname}: runs ${commit ? shortCommit(commit) : "an unknown commit"}, generation ${generation}${reboot_required ? ", reboot needed" : ""}`,
     ...quoteHost(drift),
+    ...quoteHost(follow ? `follows ${follow}` : ""),
     ...jobs.flatMap((job) =>
       quoteHost(
         `job ${job.id}: ${job.action} ${job.revision ?? ""}, ${job.status}${job.error ? ` (${job.error})` : ""}`,

@@ -42,6 +42,11 @@ export function describeDrift({ behind, ref, switched_by_hand, unsettled }: Host
   return drift.filter((each) => typeof each === "string");
 }
 
+/** Such as "stable: failed (health_check_failed)". Empty for a host that follows no branch. */
+export function describeFollow({ follow }: HostStatus): string {
+  return follow ? `${follow.branch}: ${follow.state}${follow.error ? ` (${follow.error})` : ""}` : "";
+}
+
 async function markDrift(group: HostStatus[], target: Target): Promise<void> {
   if (target.signal?.aborted) return;
   const revisions = [...new Set(group.flatMap(({ ref }) => ref ?? []))].slice(0, 50);

@@ -90,7 +90,7 @@ function explainRefusal(commitObject: string, stderr: string): [what: string, re
   return [`has no SSH signature by an allowed signer${said ? `: ${said}` : "."}`, sign];
 }
 
-function readSigners(file: string): string {
+export function readSigners(file: string): string {
   try {
     return decodeFile(readFileSync(file));
   } catch (error) {

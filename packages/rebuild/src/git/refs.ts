@@ -21,10 +21,14 @@ export function looksLikeHash(revision: string): boolean {
   return /^[0-9a-f]{4,40}$/i.test(revision);
 }
 
+/** Such a revision always means that commit, whatever a branch or tag is named. */
+export function isFullHash(revision: string): boolean {
+  return revision.length === 40 && looksLikeHash(revision);
+}
+
 /** The branch or tag of exactly that name. */
 export function findNamed({ commits }: Refs, revision: string): Pin | undefined {
-  // A branch named like a full hash must not stand in for that commit.
-  if (revision.length === 40 && looksLikeHash(revision)) return undefined;
+  if (isFullHash(revision)) return undefined;
   const full = /^refs\/(heads|tags)\//.test(revision);
   const [first, second] = (full ? [revision] : [`refs/heads/${revision}`, `refs/tags/${revision}`]).flatMap((ref) => {
     const commit = commits.get(ref);

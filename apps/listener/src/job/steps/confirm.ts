@@ -10,10 +10,10 @@ const POLL_MS = 5;
  * Throws unless the listener that now runs could take the next deploy, and returns that listener's checks.
  * The challenge is made only now, so that no earlier connection can answer it.
  */
-export async function awaitConfirmation({ job: { dir }, settings }: JobContext): Promise<Checks> {
+export async function awaitConfirmation({ job: { dir }, settings, reached }: JobContext): Promise<Checks> {
   const nonce = crypto.randomUUID();
   dir.releaseReserve();
-  dir.challenge.write({ nonce, flake: flakeHash(settings), builder: builderHash(settings) });
+  dir.challenge.write({ nonce, flake: flakeHash(settings), builder: builderHash(settings), reached });
   let last: Pick<Confirmation, "problem" | "lockedOut"> = { problem: "No listener is running." };
   const deadline = performance.now() + settings.confirmTimeoutMs;
   for (; performance.now() < deadline && last.lockedOut !== "lasting"; await Bun.sleep(POLL_MS)) {

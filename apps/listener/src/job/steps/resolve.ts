@@ -1,39 +1,50 @@
-import { type ActivateRequest, Fault, shortCommit } from "@homelab-deploy/protocol";
-import { findNamed, type Pin, requireAllowedRef, requireSigner } from "@homelab-deploy/rebuild";
-import { wasSwitchedByHand } from "../../state/journal/past.ts";
+import { asFault, shortCommit } from "@homelab-deploy/protocol";
+import { type Pin, requireAllowedRef, requireSigner } from "@homelab-deploy/rebuild";
+import type { Wanted } from "../../state/approvals.ts";
+import type { Approval } from "../../state/formats.ts";
 import type { JobContext } from "../context.ts";
+import { conditionsOf, dropApproval, findApproval } from "./approval.ts";
+import { requireForward, requireTip } from "./forward.ts";
 
 /** The commit that a revision means, if this host may run it. With that, the job has started. */
-export async function resolve(
-  wanted: Pick<ActivateRequest, "revision" | "commit" | "forward_only">,
-  context: JobContext,
-): Promise<Pin> {
-  const { repository, settings, job, reporter } = context;
+export async function resolve(wanted: Wanted, context: JobContext): Promise<Approval> {
+  const approval = await approve(wanted, context);
+  context.reporter.started(approval);
+  return approval;
+}
+
+async function approve(wanted: Wanted, context: JobContext): Promise<Approval> {
+  const asked = { revision: wanted.revision, lease: wanted.lease ?? undefined };
+  // A host that follows a branch runs only what it has just seen there.
+  const earlier = context.job.record.follows ? undefined : findApproval(wanted, context);
+  if (earlier?.use === "rollout") return earlier.approval;
+  // Before the checks, so that a change during them voids the approval.
+  const conditions = conditionsOf(context);
+  try {
+    const pin = await askGit(wanted, context);
+    return { ...pin, ...asked, forwardOnly: Boolean(wanted.forward_only), conditions, at: Date.now() };
+  } catch (error) {
+    if (!earlier) throw error;
+    if (asFault(error).code !== "repository_unreachable") {
+      dropApproval(context);
+      throw error;
+    }
+    const { approval } = earlier;
+    context.reporter.warn(
+      `the repository is away, so ${shortCommit(approval.commit)} was checked only when it was built`,
+    );
+    return { ...approval, ...asked, forwardOnly: false };
+  }
+}
+
+async function askGit(wanted: Wanted, context: JobContext): Promise<Pin> {
+  const { repository, settings, job } = context;
   const pin = await (wanted.commit
     ? repository.resolvePinned(wanted.commit, wanted.revision)
     : repository.resolve(wanted.revision));
+  if (job.record.follows) await requireTip(pin, wanted.revision, context);
   if (wanted.forward_only) await requireForward(pin, wanted.revision, context);
   if (settings.allowRefs.length > 0) await requireAllowedRef(repository, pin.commit, settings.allowRefs);
   if (settings.allowedSigners) await requireSigner(repository, pin.commit, settings.allowedSigners, job.dir.path);
-  reporter.started(pin);
   return pin;
-}
-
-/** A branch's tip is never late. An older commit is, unless the host is known to have nothing after it. */
-async function requireForward(
-  { commit }: Pin,
-  revision: string,
-  { repository, hostFile, journal }: JobContext,
-): Promise<void> {
-  const tip = findNamed(await repository.refs(), revision);
-  if (tip?.commit === commit) return;
-  const late = (why: string): Fault =>
-    new Fault("superseded", `${shortCommit(commit)} is not the tip of ${revision}, and ${why}.`);
-  if (!tip || !(await repository.isAncestor(commit, tip.commit))) throw late("no longer on it");
-  const { now, past } = journal.current();
-  if (wasSwitchedByHand(past, now)) throw late("the host has been switched by hand");
-  for (const origin of [now.running, now.profile].flatMap((path) => hostFile.originOf(path) ?? [])) {
-    if (origin.commit !== commit && (await repository.isAncestor(commit, origin.commit)))
-      throw late(`the host has the later ${shortCommit(origin.commit)}`);
-  }
 }

@@ -1,0 +1,37 @@
+import { join } from "node:path";
+import { readSigners } from "@homelab-deploy/rebuild";
+import { type Use, useOf, type Wanted } from "../../state/approvals.ts";
+import { Approval } from "../../state/formats.ts";
+import { bestEffort, StoredFile } from "../../state/stored-file.ts";
+import type { JobContext } from "../context.ts";
+import { builtEarlier } from "./build.ts";
+
+/** The last build's approval, if its system is still here and it counts for this request. */
+export function findApproval(wanted: Wanted, context: JobContext): { approval: Approval; use: Use } | undefined {
+  const approval = fileOf(context).read();
+  if (!approval || !builtEarlier(approval, context)) return undefined;
+  const use = useOf(approval, wanted, conditionsOf(context), Date.now());
+  return use && { approval, use };
+}
+
+/** Without it, the activation only has to ask git again. */
+export function keepApproval(approval: Approval, context: JobContext): void {
+  bestEffort(() => fileOf(context).write(approval));
+}
+
+/** What git has refused must not get in later because git is away. */
+export function dropApproval(context: JobContext): void {
+  fileOf(context).remove();
+}
+
+/** Changes with the rules on what may run, and whenever the host moves, even back to where it was. */
+export function conditionsOf({ settings, journal }: JobContext): string {
+  const { flakeUrl, allowRefs, allowedSigners } = settings;
+  const { now, past } = journal.current();
+  const rules = [flakeUrl, allowRefs, allowedSigners && readSigners(allowedSigners)];
+  return Bun.SHA256.hash(JSON.stringify([rules, now.running, now.profile, past.moves.map(({ job }) => job)]), "hex");
+}
+
+function fileOf({ settings }: JobContext): StoredFile<Approval> {
+  return new StoredFile(join(settings.stateDir, "approval.json"), Approval);
+}
