@@ -202,8 +202,10 @@ export const Approval = v.object({
   forwardOnly: v.boolean(),
   /** A hash of the rules that it passed, and of where the host stood. */
   conditions: v.string(),
-  /** When git was asked. */
+  /** When git last answered. */
   at: v.number(),
+  /** It has been asked since, in vain. */
+  unconfirmed: v.optional(v.boolean()),
 });
 export type Approval = v.InferOutput<typeof Approval>;
 

@@ -10,6 +10,8 @@ import { requireForward, requireTip } from "./forward.ts";
 export async function resolve(wanted: Wanted, context: JobContext): Promise<Approval> {
   const approval = await approve(wanted, context);
   context.reporter.started(approval);
+  if (approval.unconfirmed)
+    context.reporter.warn(`the repository is away, so ${shortCommit(approval.commit)} was checked only when it was built`);
   return approval;
 }
 
@@ -29,11 +31,7 @@ async function approve(wanted: Wanted, context: JobContext): Promise<Approval> {
       dropApproval(context);
       throw error;
     }
-    const { approval } = earlier;
-    context.reporter.warn(
-      `the repository is away, so ${shortCommit(approval.commit)} was checked only when it was built`,
-    );
-    return { ...approval, ...asked, forwardOnly: false };
+    return { ...earlier.approval, ...asked, forwardOnly: false, unconfirmed: true };
   }
 }
 
