@@ -17,6 +17,8 @@ in
     inherit (connection) natsUrl tlsCa tlsFirst discoverSubject;
     deploySubjects = list "The subjects that hosts listen on, as templates.";
     flakeUrl = optional types.str "The flake's git repository.";
+    builderKeys = withDefault (types.listOf (types.strMatching "U[A-Z2-7]{55}")) [ ]
+      "Builders' public keys. With any, each host that runs no builder downloads its systems.";
     hosts = withDefault (types.attrsOf (types.submodule host)) { }
       "The fleet's hosts. The entry with the listener's hostname enables it, and gives its defaults.";
   };

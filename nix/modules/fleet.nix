@@ -1,7 +1,7 @@
 # Turns the fleet's facts into this host's defaults.
 { config, lib, options, ... }:
 let
-  inherit (config.services.homelab-deploy) fleet listener;
+  inherit (config.services.homelab-deploy) builder fleet listener;
   inherit (listener) hostname;
   inFleet = fleet.hosts != { };
   listed = fleet.hosts ? ${hostname};
@@ -18,6 +18,8 @@ let
   sshKeys = map (key: toString key.path) (lib.filter (key: key.type or "" == "ed25519") (config.services.openssh.hostKeys or [ ]));
   keyHasMoved = entry.nkeyFile == "/etc/ssh/ssh_host_ed25519_key" && sshKeys != [ ] && !lib.elem entry.nkeyFile sshKeys;
   keyFile = if keyHasMoved then lib.head sshKeys else entry.nkeyFile;
+
+  prodHosts = lib.attrNames (lib.filterAttrs (_: host: host.tier == "prod") fleet.hosts);
 
   differences = facts: lib.filter (name: facts.${name} != entry.${name}) [ "tier" "role" ];
   describe = prefix: facts: name: ''
@@ -46,12 +48,32 @@ in
       };
     }
 
+    (lib.mkIf inFleet {
+      services.homelab-deploy.builder = defaults {
+        inherit (fleet) tlsCa tlsFirst discoverSubject flakeUrl;
+        nkeyFile = if builder.nkeyCommand == null then "/run/secrets/homelab-deploy-builder.nkey" else null;
+        priorityHosts = prodHosts;
+      };
+      assertions = lib.optional (builder.enable && listener.enable) {
+        assertion = listener.tier == "prod" || prodHosts == [ ];
+        message = ''
+          The builder decides what prod hosts run, and ${hostname} is a test host, which an assistant may deploy to.
+          Run the builder elsewhere, or run: hd-deploy init --host ${hostname}:prod
+        '';
+      };
+      warnings = lib.optional (builder.enable && fleet.builderKeys == [ ])
+        "${hostname} runs a builder, but fleet.nix has no builder's key. Run: hd-deploy init --builder";
+    })
+
     (lib.mkIf listed {
       services.homelab-deploy.listener = lib.mkMerge [
         (defaults {
           enable = true;
           inherit (fleet) flakeUrl;
           inherit (entry) publicKey;
+          # A builder's machine builds by itself, so it can take the deploy that mends its builder.
+          # buildFallback would not do: a builder that answers and then fails is not unreachable.
+          builderKeys = if builder.enable then [ ] else fleet.builderKeys;
           nkeyFile = if listener.nkeyCommand == null then keyFile else null;
         })
         (lib.mkIf (fleet.deploySubjects != [ ]) (defaults { inherit (fleet) deploySubjects; }))

@@ -2,15 +2,15 @@
 let
   prefix = "services.homelab-deploy.listener";
   cfg = config.services.homelab-deploy.listener;
-  inherit (import ./options.nix lib) staysOutOfStore;
+  inherit (import ./options.nix lib) flakeUrlAssertions staysOutOfStore;
 
   isName = name: builtins.match "[A-Za-z0-9_][A-Za-z0-9_-]{0,62}" name != null && name != "all" && name != "role";
-  hasCredentials = url: lib.any (pattern: builtins.match pattern url != null)
-    [ ".*https?://[^/]*@.*" ".*://[^/]*:[^/]*@.*" ".*[?&][A-Za-z_-]*(token|password|secret)=.*" ];
   # Whether rebuildArgs hold one of these flags, with a value other than those that make it do nothing.
   passes = flags: harmless:
     let words = lib.concatMap (lib.splitString "=") cfg.rebuildArgs;
     in lib.any lib.id (lib.zipListsWith (word: next: lib.elem word flags && !lib.elem next harmless) words (lib.drop 1 words ++ [ null ]));
+  needsOwnActivation = passes [ "--install-bootloader" "--install-grub" "--use-remote-sudo" "--sudo" "--target-host" ] [ ];
+  isImpure = passes [ "--impure" "--override-input" "--override-flake" "--update-input" "--recreate-lock-file" "--no-write-lock-file" "--no-pure-eval" "pure-eval" ] [ ];
   check = assertion: message: { inherit assertion; message = "${prefix}${message}"; };
 in
 {
@@ -18,14 +18,9 @@ in
 
   config = lib.mkIf cfg.enable {
     # A listener that refuses its flags cannot take the deploy that would mend them.
-    assertions = map (staysOutOfStore prefix cfg) [ "nkeyFile" "tlsKey" "environmentFile" ] ++ [
+    assertions = map (staysOutOfStore prefix cfg) [ "nkeyFile" "tlsKey" "environmentFile" ] ++ flakeUrlAssertions prefix cfg ++ [
       (check ((cfg.nkeyFile == null) != (cfg.nkeyCommand == null)) " needs exactly one of nkeyFile and nkeyCommand.")
       (check (lib.all isName (builtins.attrNames cfg.trustedKeys)) ".trustedKeys must have names of letters, digits, - and _.")
-      (check (cfg.flakeUrl != null || cfg.environmentFile != null) ".flakeUrl is not set. With fleet.nix, hd-deploy init --flake-url URL sets it.")
-      (check (cfg.flakeUrl == null || !hasCredentials cfg.flakeUrl)
-        ".flakeUrl would put credentials into the Nix store. Set HOMELAB_DEPLOY_FLAKE_URL in environmentFile instead.")
-      (check (cfg.flakeUrl == null || builtins.match "(git|git\\+(https?|ssh|file)|github|gitlab|sourcehut):[^#]+" cfg.flakeUrl != null)
-        ".flakeUrl must be a git flake URL without a #, such as git+https://git.example.com/lab/hosts.")
       (check (isName cfg.hostname && (cfg.role == null || isName cfg.role))
         ": hostname and role must be letters, digits, - and _, and neither \"all\" nor \"role\".")
       (check (!passes [ "--build-host" "--target-host" ] [ "" "localhost" ])
@@ -34,9 +29,12 @@ in
         ".rebuildArgs cannot choose a profile or a system: every deploy would fail.")
       (check (!lib.elem (lib.last ([ "" ] ++ cfg.rebuildArgs)) [ "--specialisation" "-c" ])
         ".rebuildArgs name no specialisation. Use the option specialisation.")
-      (check (cfg.activation != "direct"
-        || !passes [ "--install-bootloader" "--install-grub" "--use-remote-sudo" "--sudo" "--target-host" ] [ ])
+      (check (cfg.activation != "direct" || !needsOwnActivation)
         ".rebuildArgs hold a flag that only activation = \"nixos-rebuild\" can honour.")
+      (check (cfg.builderKeys == [ ] || !(cfg.activation == "nixos-rebuild" || needsOwnActivation || isImpure))
+        ": its activation or rebuildArgs need this host to evaluate, which builderKeys spares it. Set builderKeys = [ ] here.")
+      (check (cfg.builderKeys != [ ] || !cfg.buildFallback)
+        ".buildFallback is for a host with builderKeys. A builder's own machine has none, because it always builds by itself.")
       (check (!(cfg.environment ? PATH)) ".environment cannot set PATH. Use extraPackages.")
       (check ((cfg.tlsCert == null) == (cfg.tlsKey == null)) ": mutual TLS needs both tlsCert and tlsKey.")
     ];

@@ -55,6 +55,19 @@ in rec {
     map (staysOutOfStore prefix cfg) ([ "nkeyFile" "tlsKey" ] ++ names)
     ++ [{ assertion = cfg.nkeyFile != null; message = "${prefix}.nkeyFile is not set."; }];
 
+  hasCredentials = url: url != null && lib.any (pattern: builtins.match pattern url != null)
+    [ ".*https?://[^/]*@.*" ".*://[^/]*:[^/]*@.*" ".*[?&][A-Za-z_-]*(token|password|secret)=.*" ];
+
+  flakeUrlAssertions = prefix: { flakeUrl, environmentFile, ... }:
+    let check = assertion: message: { inherit assertion; message = "${prefix}.flakeUrl ${message}"; };
+    in [
+      (check (flakeUrl != null || environmentFile != null) "is not set. With fleet.nix, hd-deploy init --flake-url URL sets it.")
+      (check (!hasCredentials flakeUrl)
+        "would put credentials into the Nix store. Set HOMELAB_DEPLOY_FLAKE_URL in environmentFile instead.")
+      (check (flakeUrl == null || builtins.match "(git|git\\+(https?|ssh|file)|github|gitlab|sourcehut):[^#]+" flakeUrl != null)
+        "must be a git flake URL without a #, such as git+https://git.example.com/lab/hosts.")
+    ];
+
   # Every user of a machine can read its Nix store, and a path literal is copied there.
   staysOutOfStore = prefix: cfg: name:
     let value = cfg.${name};

@@ -18,6 +18,25 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} cannot reach NATS, and misses deploys"
+      - alert: DeployBuilderDisconnected
+        expr: homelab_deploy_builder_nats_connected == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The builder on {{ $labels.instance }} cannot reach NATS, so its hosts cannot deploy"
+      # A builder that is down has no metrics. One that has been retired is forgotten after a day.
+      - alert: DeployBuilderDown
+        expr: max by (instance) (max_over_time(homelab_deploy_builder_info[1d])) unless on (instance) homelab_deploy_builder_info
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The builder on {{ $labels.instance }} is down, so its hosts cannot deploy"
+      - alert: DeployBuilderBacklog
+        expr: homelab_deploy_builder_builds_queued > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "Hosts have been queueing for the builder on {{ $labels.instance }} for an hour"
       - alert: DeployStuck
         expr: homelab_deploy_job_running == 1
         for: 1h

@@ -7,6 +7,8 @@ rec {
   # For a setting in which systemd expands % but not $.
   literal = builtins.replaceStrings [ "%" ] [ "%%" ];
 
+  environment = builtins.mapAttrs (_: value: if value == null then null else literal (toString value));
+
   # `flags` maps option names to flag names. An option that is null, false, empty or absent gives no argument.
   arguments = flags: options:
     builtins.concatMap (option: argument flags.${option} (options.${option} or null)) (builtins.attrNames flags);

@@ -19,8 +19,7 @@ common.daemon // {
 
   # Jobs run with this PATH and environment too.
   path = tools;
-  environment = builtins.mapAttrs (_: value: if value == null then null else common.literal (toString value))
-    (hostEnvironment // defaults // cfg.environment or { });
+  environment = common.environment (hostEnvironment // defaults // cfg.environment or { });
 
   # ProtectProc and ProcSubset are missing because the listener watches its jobs in /proc.
   serviceConfig = common.hardening // common.daemon.serviceConfig // {

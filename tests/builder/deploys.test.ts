@@ -1,9 +1,9 @@
 import { expect, test } from "bun:test";
-import { readdirSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { Builder, startWithBuilder } from "../lab/builder.ts";
 import { REBUILD } from "../lab/host.ts";
 import { Lab } from "../lab/lab.ts";
-import { freePort, run } from "../lab/processes.ts";
+import { freePort, REPOSITORY, run } from "../lab/processes.ts";
 import { all, deployNew, onWeb1 } from "../lab/scenes.ts";
 import { until } from "../lab/wait.ts";
 
@@ -26,6 +26,8 @@ test("every way to deploy goes through it, and it evaluates a commit once, acros
   expect([base.status, base.commit, web1.notes]).toEqual(["completed", commit, all("A")]);
   expect(await scrape()).toContain("homelab_deploy_builder_evaluations_total 1\n");
   await run(["promtool", "check", "metrics"], { input: await scrape() });
+  const alerts = readFileSync(`${REPOSITORY}/nix/prometheus/alerts.yml`, "utf8");
+  for (const name of alerts.match(/homelab_deploy_builder_\w+/g)) expect(await scrape()).toContain(`\n${name}`);
   await lab.builder.restart();
   expect((await lab.deploy("web1", "--force")).status).toBe("completed");
   expect(await scrape()).toMatch(/builds_total\{result="completed"\} 1\n[\s\S]*evaluations_total 0\n/);
@@ -36,6 +38,19 @@ test("every way to deploy goes through it, and it evaluates a commit once, acros
   await lab.repo.commit({ note: "C" });
   const called = await (await lab.mcp()).callTool({ name: "deploy", arguments: { hostname: "web1" } });
   expect([called.structuredContent.ok, web1.notes]).toEqual([true, all("C")]);
+
+  await lab.repo.commit({ note: "pushed" });
+  const hook = '[[webhooks]]\nrepository = "lab/hosts"\nbranch = "master"\ntarget = "deploy.test.all"\n';
+  const token = "a-token-for-ci-0123456789";
+  const files = [`--config=${lab.write("hooks.toml", hook)}`, `--token-file=${lab.write("token", token)}`];
+  const receiver = lab.spawn(["serve", "--http-address=0", ...files]);
+  await receiver.prints("event=serving");
+  const posted = await fetch(`${/url=(\S+)/.exec(receiver.stderr)[1]}/deploy`, {
+    method: "POST",
+    headers: { Authorization: `Bearer ${token}` },
+    body: JSON.stringify({ repository: "lab/hosts", branch: "master", wait: true }),
+  });
+  expect([posted.status, web1.notes]).toEqual([200, all("pushed")]);
 
   const failed = await deployNew(lab, { build: "echo no space left in the jar; exit 1" });
   expect(failed).toMatchObject({ error: "build_failed", changed: false });

@@ -44,7 +44,9 @@ test("metrics count each deploy once across restarts, pass promtool, and reach a
     Date.now() / 1000 - 600,
     Date.now() / 1000,
   );
-  for (const [name] of readFileSync(`${REPOSITORY}/nix/prometheus/alerts.yml`, "utf8").matchAll(/homelab_deploy_\w+/g))
+  for (const [name] of readFileSync(`${REPOSITORY}/nix/prometheus/alerts.yml`, "utf8").matchAll(
+    /homelab_deploy_(?!builder_)\w+/g,
+  ))
     expect(text).toContain(`\n${name}`);
 
   const config = lab.write(

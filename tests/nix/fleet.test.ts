@@ -1,6 +1,7 @@
 import { afterAll, beforeAll, expect, test } from "bun:test";
 import { readFileSync } from "node:fs";
 import { connect, nkeyAuthenticator } from "@nats-io/transport-node";
+import { SEED_FILE_ON_BUILDER } from "../../apps/deploy/src/setup/files/fleet-module.ts";
 import { makeCertificates } from "../lab/certificates.ts";
 import { hostFlags, InitSandbox } from "../lab/init.ts";
 import { NatsServer } from "../lab/nats.ts";
@@ -30,6 +31,7 @@ describeUnless(NO_NIXPKGS_LIB, "what init writes for NixOS", () => {
       `--host-key=ns1=${(await lab.sshKey("ns1")).pub}`,
       "--flake-url=github:lab/hosts",
       "--prefix=home",
+      "--builder",
       `--nats-url=localhost:${port}`,
       `--tls-ca=${caWithKey}`,
       "--server-acme=nats.example.com",
@@ -94,6 +96,26 @@ describeUnless(NO_NIXPKGS_LIB, "what init writes for NixOS", () => {
     expect(got.overridden).toEqual({ failed: [], warnings: [expect.stringContaining("--host ns1:prod:web")] });
   });
 
+  test("hosts trust the builder, whose own machine builds by itself, serves prod first, and is no test host", async () => {
+    const got = await standIn(`let
+      builds = { services.homelab-deploy.builder = { enable = true; cacheUrl = "http://ns1:8472"; }; };
+    in {
+      keys = map (each: each.builderKeys) [ (listener "web1" [ ]) (listener "ns1" [ ]) (listener "ns1" [ builds ]) ];
+      unit = (host "ns1" [ builds ]).config.systemd.services.homelab-deploy-builder.serviceConfig;
+      quiet = [ (said "ns1" [ builds ]) (said "outsider" [ builds (set { enable = false; }) ]) ];
+      onTest = said "web1" [ builds ];
+      keyless = said "ns1" [ builds { services.homelab-deploy.fleet.builderKeys = lib.mkForce [ ]; } ];
+    }`);
+    expect(got.keys).toEqual([[keys.builder], [keys.builder], []]);
+    expect(got.unit.LoadCredential).toEqual([`nkey-file:${SEED_FILE_ON_BUILDER}`]);
+    expect(got.unit.ExecStart.match(/--priority-host=\w+/g)).toEqual(["--priority-host=ns1"]);
+    for (const flag of ["--discover-subject=home.deploy.discover", "--flake-url=github:lab/hosts", "--tls-ca=/"])
+      expect(got.unit.ExecStart).toContain(`"${flag}`);
+    expect(got.quiet).toEqual(Array(2).fill({ failed: [], warnings: [] }));
+    expect(got.onTest.failed).toEqual([expect.stringContaining("web1 is a test host")]);
+    expect(got.keyless.warnings).toEqual([expect.stringContaining("hd-deploy init --builder")]);
+  });
+
   describeUnless(NO_NIXPKGS, "in whole NixOS systems", () => {
     let old: NatsServer;
     let got: Awaited<ReturnType<typeof evalNix>>;
@@ -150,6 +172,7 @@ describeUnless(NO_NIXPKGS_LIB, "what init writes for NixOS", () => {
         "--flake-url=github:lab/hosts",
         "--deploy-subject=home.deploy.<tier>.all",
         `--trusted-key=${keys.admin}=admin`,
+        `--builder-key=${keys.builder}`,
       ])
         expect(ns1).toContain(`"${flag}"`);
       expect(ns1).toMatch(/"--tls-ca=\S+-nats-ca\.pem"/);

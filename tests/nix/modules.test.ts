@@ -7,6 +7,7 @@ import { describeUnless } from "../lab/skip.ts";
 import { NIXPKGS_LIB, NO_NIXPKGS_LIB } from "./nixpkgs.ts";
 
 const LISTENER = `{ enable = true; natsUrl = "nats"; nkeyFile = lib.mkDefault "/run/secrets/nkey"; flakeUrl = lib.mkDefault "git+https://h/a"; }`;
+const TRUSTS = `builderKeys = [ "U${"A".repeat(55)}" ];`;
 const listener = (more = "") => `{ services.homelab-deploy.listener = lib.mkMerge [ ${LISTENER} { ${more} } ]; }`;
 
 async function evaluate(expression) {
@@ -92,6 +93,11 @@ describeUnless(NO_NIXPKGS_LIB, "with nixpkgs' lib", () => {
     ['rebuildArgs = [ "--profile-name=test" ];', "cannot choose a profile"],
     ['rebuildArgs = [ "--specialisation" ];', "name no specialisation"],
     ['activation = "direct"; rebuildArgs = [ "--install-bootloader" ];', "only activation"],
+    [`${TRUSTS} buildFallback = true; rebuildArgs = [ "-L" ];`, undefined],
+    [`${TRUSTS} activation = "nixos-rebuild";`, "need this host to evaluate"],
+    [`${TRUSTS} rebuildArgs = [ "--impure" ];`, "need this host to evaluate"],
+    [`${TRUSTS} rebuildArgs = [ "--install-bootloader" ];`, "need this host to evaluate"],
+    ["buildFallback = true;", "is for a host with builderKeys"],
     ['rebuildArgs = [ "-p" "system" "--specialisation" "gpu" "--install-bootloader" ];', undefined],
   ])("assertions on { %s }", async (options, message) => {
     const failed = await evaluate(

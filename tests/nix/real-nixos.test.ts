@@ -28,6 +28,7 @@ const EVERYTHING = `{
       secretFile = "/run/secrets/hook";
       hooks = [ { repository = "lab/hosts"; branch = "main"; target = "deploy.test.all"; } ];
     };
+    builder = { enable = true; nkeyFile = "/run/secrets/builder"; cacheUrl = "http://ns1:8472"; openFirewall = true; };
     mcp = { enable = true; nkeyFile = "/run/secrets/mcp"; settings.branch = "main"; };
     schedules.nightly = { nkeyFile = "/run/secrets/admin"; calendar = "Sun 04:00"; target = "deploy.test.all"; options.batch = "25%"; };
   };
@@ -61,6 +62,11 @@ describeUnless(NO_NIXPKGS, "in a whole NixOS system", () => {
         inherit (config.system.build.toplevel) drvPath;
         inherit (config.systemd.tmpfiles) rules;
         units = lib.mapAttrs (_: unit: unit.text) (lib.filterAttrs (name: _: lib.hasPrefix "homelab-deploy-" name) config.systemd.units);
+        builder = {
+          user = { inherit (config.users.users.homelab-deploy-builder) isSystemUser home; };
+          nix = { inherit (config.nix.settings) extra-allowed-users trusted-users; };
+          ports = config.networking.firewall.allowedTCPPorts;
+        };
         inventory = flake.lib.inventory { inherit host; };
         manual = map (option: { inherit (option) name description; default = option.default or null; })
           (lib.filter (option: !option.internal) (lib.optionAttrSetToDocList { inherit (options) homelab; inherit (options.services) homelab-deploy; }));
@@ -72,9 +78,14 @@ describeUnless(NO_NIXPKGS, "in a whole NixOS system", () => {
     expect(host.drvPath).toMatch(/-nixos-system-ns1-.*\.drv$/);
     expect(host.warnings.filter((warning) => warning.includes("homelab"))).toEqual([]);
     expect(Object.keys(host.units)).toEqual(
-      ["listener.service", "mcp.service", "schedule-nightly.service", "schedule-nightly.timer", "webhook.service"].map(
-        (name) => `homelab-deploy-${name}`,
-      ),
+      [
+        "builder.service",
+        "listener.service",
+        "mcp.service",
+        "schedule-nightly.service",
+        "schedule-nightly.timer",
+        "webhook.service",
+      ].map((name) => `homelab-deploy-${name}`),
     );
     expect(host.inventory).toMatchObject({ ns1: { tier: "test", role: "dns" } });
   });
@@ -118,6 +129,26 @@ describeUnless(NO_NIXPKGS, "in a whole NixOS system", () => {
     expect(lines.filter((line) => line.startsWith("LoadCredential="))).toEqual(
       credentials.map((credential) => `LoadCredential=${credential}`),
     );
+  });
+
+  test("the builder runs as a user of its own, whom the Nix daemon allows and does not trust", () => {
+    expect(unit("builder.service")).toEqual(
+      expect.arrayContaining([
+        "User=homelab-deploy-builder",
+        "CapabilityBoundingSet=",
+        "LoadCredential=nkey-file:/run/secrets/builder",
+        'Environment="NIX_REMOTE=daemon"',
+        'Environment="https_proxy=http://proxy.example.com/%%41"',
+      ]),
+    );
+    expect(setting("builder.service", "ExecStart=")).toMatch(/hd-listener" "builder" .*"--flake-url=git\+https:/);
+    for (const tool of ["nix", "git", "openssh"])
+      expect(setting("builder.service", 'Environment="PATH=')).toMatch(new RegExp(`/\\w{32}-${tool}(-[^/]+)?/bin:`));
+    expect(host.builder).toEqual({
+      user: { isSystemUser: true, home: "/var/lib/homelab-deploy-builder" },
+      nix: { "extra-allowed-users": ["homelab-deploy-builder"], "trusted-users": ["root"] },
+      ports: [8472],
+    });
   });
 
   test("only its timer starts a schedule, and a switch leaves a running one alone", () => {

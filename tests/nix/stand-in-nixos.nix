@@ -24,15 +24,18 @@ let
     assertions = mkOption { type = types.listOf types.unspecified; default = [ ]; };
     warnings = mkOption { type = types.listOf types.str; default = [ ]; };
     networking.hostName = given "nixos";
+    networking.firewall.allowedTCPPorts = given [ ];
     networking.proxy.envVars = given { };
     nix.envVars = given { };
     nix.package = given (package "nix");
+    nix.settings = given { };
     programs.ssh.package = given (package "openssh");
     system.build.nixos-rebuild = given (package "nixos-rebuild");
     systemd.package = given (package "systemd");
     systemd.services = mkOption { type = types.attrsOf types.unspecified; default = { }; };
     systemd.timers = mkOption { type = types.attrsOf types.unspecified; default = { }; };
     systemd.tmpfiles.rules = mkOption { type = types.listOf types.str; default = [ ]; };
+    users = given { };
   };
 in
 {

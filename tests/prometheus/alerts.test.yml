@@ -52,3 +52,34 @@ tests:
         exp_alerts:
           - exp_labels: { instance: ns1, severity: info }
             exp_annotations: { summary: "ns1 has needed a reboot for three days" }
+  - interval: 1m
+    input_series:
+      - { series: 'homelab_deploy_builder_nats_connected{instance="big"}', values: 1 0x20 1 }
+      - { series: 'homelab_deploy_builder_builds_queued{instance="big"}', values: 2x50 0 1x70 }
+    alert_rule_test:
+      - { alertname: DeployBuilderDisconnected, eval_time: 5m, exp_alerts: [] }
+      - alertname: DeployBuilderDisconnected
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { instance: big, severity: warning }
+            exp_annotations: { summary: "The builder on big cannot reach NATS, so its hosts cannot deploy" }
+      - { alertname: DeployBuilderBacklog, eval_time: 70m, exp_alerts: [] }
+      - alertname: DeployBuilderBacklog
+        eval_time: 115m
+        exp_alerts:
+          - exp_labels: { instance: big, severity: warning }
+            exp_annotations: { summary: "Hosts have been queueing for the builder on big for an hour" }
+  # An upgrade after 10 minutes, and the end after 40.
+  - interval: 1m
+    input_series:
+      - { series: 'homelab_deploy_builder_info{instance="big", version="1"}', values: 1x10 stale }
+      - { series: 'homelab_deploy_builder_info{instance="big", version="2"}', values: _x11 1x29 stale }
+    alert_rule_test:
+      - { alertname: DeployBuilderDown, eval_time: 30m, exp_alerts: [] }
+      - { alertname: DeployBuilderDown, eval_time: 45m, exp_alerts: [] }
+      - alertname: DeployBuilderDown
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: { instance: big, severity: warning }
+            exp_annotations: { summary: "The builder on big is down, so its hosts cannot deploy" }
+      - { alertname: DeployBuilderDown, eval_time: 25h, exp_alerts: [] }

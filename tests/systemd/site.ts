@@ -17,8 +17,10 @@ export const CANNOT_BOOT =
     "TEST_HOST_IMAGE is not set, which `npm test` does as root on Debian, outside `nix develop`");
 
 export const LISTENER = "homelab-deploy-listener.service";
-const [HUB, WEB1] = ["10.77.0.1", "10.77.0.2"];
-const NIX_CONF = "sandbox = false\nsubstituters =\nbuild-users-group =\nfsync-metadata = false\nflake-registry =\n";
+export const HUB = "10.77.0.1";
+const WEB1 = "10.77.0.2";
+export const NIX_CONF =
+  "sandbox = false\nsubstituters =\nbuild-users-group =\nfsync-metadata = false\nflake-registry =\n";
 const FLAKES = "experimental-features = nix-command flakes";
 
 export interface SiteChange extends Change {

@@ -9,6 +9,7 @@ import {
   readInventory,
   refuseArguments,
   repeated,
+  toggle,
 } from "@homelab-deploy/command-line";
 import {
   DEFAULT_DISCOVER_SUBJECT,
@@ -66,6 +67,9 @@ export const init: Command = defineCommand({
     branch: typedOnly(
       optional(Revision, { hint: "BRANCH", about: "What to deploy, instead of origin's default branch" }),
     ),
+    builder: toggle("Adds a builder, from which hosts download their systems; =false takes it out", {
+      typedOnly: true,
+    }),
     prefix: optional(Prefix, { hint: "PREFIX", about: "Makes the subjects PREFIX.deploy.…" }),
     "nats-url": offlineFlags["nats-url"],
     "tls-ca": offlineFlags["tls-ca"],
@@ -81,6 +85,7 @@ export const init: Command = defineCommand({
   examples: [
     "hd-deploy init --dir fleet --nats-url nats.example.com --host ns1:prod:dns --host web1:test",
     "hd-deploy init --dir fleet --host nas:prod --host-key nas=<(ssh-keyscan nas)",
+    "hd-deploy init --dir fleet --builder",
     "hd-deploy init --dir fleet --known-hosts ~/.ssh/known_hosts --inventory <(nix eval --json .#inventory)",
   ],
   async run(values, context) {
@@ -106,6 +111,7 @@ export const init: Command = defineCommand({
         serverTls: serverTls(values["server-acme"], values["server-cert"], values["server-key"]),
       },
       flake: { url: values["flake-url"], branch: values.branch },
+      builder: context.given.has("builder") ? values.builder : undefined,
       env: context.env,
     });
     writeFleetDir(plan);

@@ -1,6 +1,6 @@
 import { join, relative } from "node:path";
 import { plural } from "@homelab-deploy/protocol";
-import { SEED_FILE_ON_HOST } from "./files/fleet-module.ts";
+import { SEED_FILE_ON_BUILDER, SEED_FILE_ON_HOST } from "./files/fleet-module.ts";
 import { ACCOUNT_INCLUDE } from "./files/nats-users.ts";
 import { directPort } from "./files/server-module.ts";
 import { SSH_HOST_KEY_FILE } from "./keys/ssh-lines.ts";
@@ -14,7 +14,7 @@ export function nextSteps(plan: FleetPlan, defaultConfig: string): string {
   const paragraphs = [
     summary(plan),
     serverStep(plan),
-    hostStep(plan),
+    [...hostStep(plan), ...(plan.keys.builder ? builderStep() : [])],
     deployStep(plan, defaultConfig),
     ["4. For an assistant, add mcp.json to its MCP servers. Its key reaches test hosts only."],
   ];
@@ -66,6 +66,14 @@ function hostStep({ dir, hosts }: FleetPlan): Lines {
     seeded.length > 0 &&
       `   On ${names(seeded)}, put keys/host-NAME.nkey at ${SEED_FILE_ON_HOST} first, with sops-nix or agenix.
    Or run init again with --host-key NAME=FILE, and a host uses the SSH key that it has.`,
+  ];
+}
+
+function builderStep(): Lines {
+  return [
+    "   Start with the builder's machine, a prod host: the others take no deploy without it.",
+    `   Put keys/builder.nkey at ${SEED_FILE_ON_BUILDER} there, and set:`,
+    '     services.homelab-deploy.builder = { enable = true; cacheUrl = "http://builder.lan:8472"; openFirewall = true; };',
   ];
 }
 

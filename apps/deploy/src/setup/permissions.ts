@@ -1,4 +1,4 @@
-import { type Address, subjectsOf, TIERS, type Tier, templatesUnder } from "@homelab-deploy/protocol";
+import { type Address, buildSubject, subjectsOf, TIERS, type Tier, templatesUnder } from "@homelab-deploy/protocol";
 
 export interface NatsUser {
   /** Only for a comment. */
@@ -22,4 +22,24 @@ export function deployer(name: string, nkey: string, root: string, tiers: readon
 export function listener(host: Address, nkey: string, root: string): NatsUser {
   const subscribe = [...subjectsOf(templatesUnder(root), host), `${root}.discover`];
   return { name: `host ${host.hostname}`, nkey, publish: [`${root}.responses.>`], subscribe };
+}
+
+/** With a builder, a host also asks under its own name, and reads only its own replies. */
+export function downloader(host: Address, nkey: string, root: string): NatsUser {
+  const user = listener(host, nkey, root);
+  return {
+    ...user,
+    publish: [...user.publish, buildSubject(`${root}.discover`, host.hostname)],
+    subscribe: [...user.subscribe, `${root}.responses.${nkey}.>`],
+  };
+}
+
+/** A builder hears every host's requests, and publishes only responses. */
+export function builder(nkey: string, root: string): NatsUser {
+  return {
+    name: "builder",
+    nkey,
+    publish: [`${root}.responses.>`],
+    subscribe: [buildSubject(`${root}.discover`, "*")],
+  };
 }

@@ -28,6 +28,8 @@ export interface InitOptions {
   knownHostsFile: string | undefined;
   connection: ConnectionOptions;
   flake: Flake;
+  /** Undefined keeps what the last run chose. */
+  builder: boolean | undefined;
   env: Environment;
 }
 
@@ -82,9 +84,15 @@ export async function planFleet(options: InitOptions): Promise<FleetPlan> {
   );
   const servers = connection.urls.map((url) => new URL(url).hostname);
   const knownHosts = options.knownHostsFile === undefined ? undefined : new KnownHosts(options.knownHostsFile, servers);
+  const hadBuilder = record.keys.builder !== undefined;
+  const builder = options.builder ?? hadBuilder;
+  if (hadBuilder && !builder)
+    warn(
+      "Hosts need the builder for one more deploy. Deploy the new fleet.nix to them first, and only then give NATS the new users and stop the builder.",
+    );
   const keys = await chooseKeys(
     entries.map(([hostname]) => hostname),
-    { dir, recorded: record.keys, inventories, hostKeys: options.hostKeys, knownHosts, warn },
+    { dir, recorded: record.keys, inventories, hostKeys: options.hostKeys, knownHosts, builder, warn },
   );
   const hosts = entries.flatMap(([hostname, entry]): FleetHost[] => {
     const chosen = keys[`host-${hostname}`];

@@ -6,7 +6,7 @@ import { asAccount, asAuthorizationBlock, asNixSettings } from "./files/nats-use
 import { serverModule } from "./files/server-module.ts";
 import { writeSeed } from "./key-files.ts";
 import { seedFile } from "./keys/choose.ts";
-import { deployer, listener } from "./permissions.ts";
+import { builder, deployer, downloader, listener } from "./permissions.ts";
 import type { FleetPlan } from "./plan.ts";
 import type { InitRecord } from "./record.ts";
 
@@ -33,7 +33,8 @@ function renderFiles(plan: FleetPlan): Record<string, string> {
   const users = [
     deployer("admin", keys.admin.key, root),
     deployer("mcp", keys.mcp.key, root, ["test"]),
-    ...hosts.map((host) => listener(host, host.key, root)),
+    ...(keys.builder ? [builder(keys.builder.key, root)] : []),
+    ...hosts.map((host) => (keys.builder ? downloader : listener)(host, host.key, root)),
   ];
   const record: InitRecord = {
     version: 1,

@@ -60,7 +60,7 @@ const CacheUrl = v.pipe(
 
 const { "deploy-subject": _, ...connection } = connectionFlags;
 
-const flags = {
+export const flags = {
   "flake-url": listenerFlags["flake-url"],
   "cache-address": optional(Address, { hint: "HOST:PORT", about: "Serve the built systems there, as a binary cache" }),
   "cache-url": optional(CacheUrl, { hint: "URL", about: "The cache as hosts reach it, if not at that address" }),

@@ -6,6 +6,8 @@ import { NixCode, type NixValue, toNix } from "./nix-text.ts";
 import { NOTICE } from "./notice.ts";
 
 export const SEED_FILE_ON_HOST = "/run/secrets/homelab-deploy.nkey";
+/** The default in nix/modules/fleet.nix. */
+export const SEED_FILE_ON_BUILDER = "/run/secrets/homelab-deploy-builder.nkey";
 
 export function fleetModule({ connection, flake, hosts, keys }: FleetPlan): string {
   const { urls, root, caCertificates, tlsFirst } = connection;
@@ -24,6 +26,7 @@ export function fleetModule({ connection, flake, hosts, keys }: FleetPlan): stri
     discoverSubject: `${root}.discover`,
     deploySubjects: templatesUnder(root),
     flakeUrl: flake.url ?? null,
+    builderKeys: keys.builder && [keys.builder.key],
     hosts: Object.fromEntries(hosts.map((host) => [host.hostname, entry(host)])),
   };
   return `${NOTICE}

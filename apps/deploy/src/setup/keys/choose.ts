@@ -14,7 +14,7 @@ export interface ChosenKey extends RecordedKey {
   replaces?: string;
 }
 
-/** By the key's name: admin, mcp and host-NAME. */
+/** By the key's name: admin, mcp, host-NAME and, in a fleet that has one, builder. */
 export type FleetKeys = Record<"admin" | "mcp", ChosenKey> & Record<string, ChosenKey>;
 
 export interface KeySources {
@@ -25,6 +25,7 @@ export interface KeySources {
   /** From --host-key. */
   hostKeys: Map<string, string>;
   knownHosts: KnownHosts | undefined;
+  builder: boolean;
   warn(message: string): void;
 }
 
@@ -42,6 +43,7 @@ export async function chooseKeys(hostnames: string[], sources: KeySources): Prom
   const clientKey = async (name: string): Promise<ChosenKey> =>
     noteChange(name, (await readSeed(sources.dir, name)) ?? newKey(), sources.recorded[name], sources);
   const keys: FleetKeys = { admin: await clientKey("admin"), mcp: await clientKey("mcp") };
+  if (sources.builder) keys.builder = await clientKey("builder");
   for (const hostname of hostnames) {
     const name = `host-${hostname}`;
     const seed = await readSeed(sources.dir, name);
@@ -109,8 +111,12 @@ function noteChange(
 ): ChosenKey {
   if (before === undefined || before.key === chosen.key) return chosen;
   const where = name.startsWith("host-") ? "that host" : "every host";
+  const caveat =
+    name === "builder"
+      ? " A host that trusts only the old key takes no deploy through the new one: switch it by hand."
+      : "";
   warn(
-    `The key ${name} changes from ${before.key} to ${chosen.key}. Give NATS the new users, and switch ${where} to the new fleet.nix.`,
+    `The key ${name} changes from ${before.key} to ${chosen.key}. Give NATS the new users, and switch ${where} to the new fleet.nix.${caveat}`,
   );
   return { ...chosen, replaces: before.key };
 }
