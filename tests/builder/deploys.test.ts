@@ -6,6 +6,7 @@ import { Lab } from "../lab/lab.ts";
 import { freePort, REPOSITORY, run } from "../lab/processes.ts";
 import { all, deployNew, onWeb1 } from "../lab/scenes.ts";
 import { until } from "../lab/wait.ts";
+import { hashOf } from "./stores.ts";
 
 const FLEET = { web1: {}, ns1: { tier: "prod" } };
 const linesOf = async (lab, host = "web1") => (await lab.cli(["logs", host, "--tier", "test"])).stdout;
@@ -31,6 +32,10 @@ test("every way to deploy goes through it, and it evaluates a commit once, acros
   await lab.builder.restart();
   expect((await lab.deploy("web1", "--force")).status).toBe("completed");
   expect(await scrape()).toMatch(/builds_total\{result="completed"\} 1\n[\s\S]*evaluations_total 0\n/);
+
+  const { url } = await lab.builder.logs("starting");
+  const served = async (system) => (await fetch(`${url}/${hashOf(system)}.narinfo`)).status;
+  expect(await served(base.system)).toBe(200);
 
   await lab.repo.commit({ note: "B" });
   expect((await lab.cli(["deploy.test.all", "deploy.prod.all", "--canary", "1"])).code).toBe(0);
@@ -59,20 +64,26 @@ test("every way to deploy goes through it, and it evaluates a commit once, acros
 
   await deployNew(lab, "D");
   expect(readdirSync(lab.path("builder/roots"))).toHaveLength(3 + 1);
+  expect([await served(base.system), await served(web1.running)]).toEqual([404, 200]);
   const { findings } = (await lab.cli(["doctor", "--json"])).json;
   expect(findings.filter(({ topic }) => ["builder", "cache"].includes(topic)).map(({ level }) => level)).toEqual(
     Array(4).fill("ok"),
   );
 });
 
-test("hosts see their place in the queue, and a cancel or a timeout ends the build", async () => {
-  await using lab = await startWithBuilder({ web1: {}, web2: {} }, { "max-builds": "1" });
+test("hosts see their place in the queue, a priority host goes ahead, and a cancel or a timeout ends the build", async () => {
+  await using lab = await startWithBuilder({ web1: {}, web2: {} }, { "max-builds": "1", "priority-host": "ns1" });
   const gate = lab.gate();
   await lab.repo.commit({ note: "new", hosts: { web1: { build: gate.script } } });
   const first = lab.deploy("web1");
   await gate.reached();
   const second = lab.spawn(["deploy.test.web2", "--verbose"]);
   await second.prints("number 1 in its queue");
+  const [peer, { repository }] = [await lab.peer("anything"), await lab.builder.logs("starting")];
+  const wanted = { id: "urgent", repository, commit: lab.first, attribute: "ns1" };
+  const { replies } = await peer.send("deploy.build.ns1", { action: "build", ...wanted });
+  expect((await until(() => replies[0])).place).toBe(1);
+  peer.publish("deploy.build.ns1", { action: "cancel", id: wanted.id });
   expect((await onWeb1(lab, "cancel")).status).toBe("completed");
   expect([(await first).error, (await second.exited).code]).toEqual(["cancelled", 0]);
   expect(lab.builder.events("built").map(({ result }) => result)).toEqual(["abandoned", "completed"]);

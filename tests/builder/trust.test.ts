@@ -18,17 +18,18 @@ test("a receipt counts only from a trusted key, and for exactly what the host ha
   let forgery = {};
   await forger.listen("deploy.build.web1", ({ action, reply_to, repository, commit, attribute }, message) => {
     if (action !== "build") return;
-    const { key = "builder", answers = digestOf(message.data), ...altered } = forgery;
+    const { key = "builder", answers = digestOf(message.data), signed, ...altered } = forgery;
     const receipt = { hostname: "web1", repository, commit, attribute, system, cache, ...altered };
     const body = Buffer.from(
       JSON.stringify({ hostname: "web1", status: "completed", error: null, message: "", receipt }),
     );
-    forger.nats.publish(reply_to, body, { headers: key ? signAnswer(keys[key], answers, body) : undefined });
+    forger.nats.publish(reply_to, body, { headers: key ? signAnswer(keys[key], answers, signed ?? body) : undefined });
   });
   for (const [altered, said] of [
     [{ key: "stranger" }, "which this host does not trust"],
     [{ key: null }, "is not signed for this request"],
     [{ answers: digestOf({}) }, "is not signed for this request"],
+    [{ signed: Buffer.from("another answer") }, "is not signed for this request"],
     [{ hostname: "ns1" }, 'for the hostname "ns1"'],
     [{ attribute: "ns1" }, 'for the attribute "ns1"'],
     [{ commit: lab.first }, "for the commit"],
@@ -49,7 +50,10 @@ test("a receipt counts only from a trusted key, and for exactly what the host ha
 test("a host gets only its own system, of a commit and a repository that both sides allow", async () => {
   await using lab = await startWithBuilder({ web1: {}, ns1: { tier: "prod" } });
   const { builder, hosts, repo } = lab;
-  await repo.commit({ note: "new", hosts: { ns1: { build: `touch ${lab.path("built")}` } } });
+  const build = `touch ${lab.path("built")}`;
+  const named = { theirs: { build, hostName: "ns1" }, ours: { hostName: "web1" } };
+  const master = await repo.commit({ note: "new", hosts: { ns1: { build }, ...named } });
+  const tried = await repo.commit({ note: "built before the rule", branch: "tried" });
   await repo.commit({ note: "unmerged", branch: "feature" });
   await hosts.ns1.listener.stop();
   const refused = async (flags, error, said, ...args) => {
@@ -65,8 +69,15 @@ test("a host gets only its own system, of a commit and a repository that both si
   await refused({ "flake-url": `git+file://${repo.bare}` }, "invalid_receipt", "Give both the same --flake-url");
   await refused({ "allow-ref": "master" }, "ref_not_allowed", "This host runs only", "--branch", "feature");
   expect([builder.events("building").length, await Bun.file(lab.path("built")).exists()]).toEqual([1, false]);
+
+  const [peer, { repository }] = [await lab.peer("anything"), await builder.logs("starting")];
+  const ask = (commit, attribute) =>
+    peer.ask("deploy.build.web1", { action: "build", id: crypto.randomUUID(), repository, commit, attribute });
+  expect((await ask(master, "theirs")).error).toBe("unauthorized");
+  expect([(await ask(master, "ours")).status, (await ask(tried, "web1")).status]).toEqual(["completed", "completed"]);
   await builder.restart({ "allow-ref": "master" });
-  await refused({}, "ref_not_allowed", "On the builder", "--branch", "feature");
+  await refused({}, "ref_not_allowed", "On the builder: It builds only", "--branch", "feature");
+  expect((await ask(tried, "web1")).error).toBe("ref_not_allowed");
   expect([hosts.web1.notes, hosts.web1.switches]).toEqual([all("first"), []]);
 });
 

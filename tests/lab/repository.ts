@@ -26,6 +26,8 @@ export interface SystemConfig {
   specialisations?: Record<string, SystemConfig>;
   /** Its name in nixosConfigurations, where that is not the host's. */
   flakeAttribute?: string;
+  /** Its networking.hostName, by which a builder knows whose it is. */
+  hostName?: string;
 }
 
 export interface Change extends SystemConfig {

@@ -82,7 +82,10 @@
     in
     {
       nixosConfigurations = builtins.mapAttrs
-        (host: config: { config.system.build = { toplevel = toplevel host config; nixos-rebuild = rebuild host; }; })
+        (host: config: {
+          config.system.build = { toplevel = toplevel host config; nixos-rebuild = rebuild host; };
+          config.networking.hostName = config.hostName or "";
+        })
         lab.hosts;
     };
 }

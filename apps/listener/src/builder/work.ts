@@ -89,7 +89,7 @@ export class Work {
       // A branch may be named like a hash.
       if (pin.commit !== commit)
         throw new Fault("invalid_revision", `A branch or tag is named ${commit}.`, "Delete it.");
-      if (allowRefs.length > 0) await requireAllowedRef(repository, commit, allowRefs);
+      if (allowRefs.length > 0) await requireAllowedRef(repository, commit, allowRefs, "It builds");
       return pin;
     });
     this.mirrorFree = resolved.catch(() => {});

@@ -19,14 +19,19 @@ export function allowedRefs(refs: string[], patterns: string[]): string[] {
   });
 }
 
-export async function requireAllowedRef(repository: Repository, commit: string, patterns: string[]): Promise<void> {
+export async function requireAllowedRef(
+  repository: Repository,
+  commit: string,
+  patterns: string[],
+  rule: string = "This host runs",
+): Promise<void> {
   const { commits } = await repository.refs();
   const allowed = allowedRefs([...commits.keys()], patterns);
   if (allowed.some((ref) => commits.get(ref) === commit)) return;
   if ((await repository.refsHolding(commit)).some((ref) => allowed.includes(ref))) return;
   throw new Fault(
     "ref_not_allowed",
-    `This host runs only commits that ${patterns.join(" or ")} reaches, and ${shortCommit(commit)} is not one.`,
+    `${rule} only commits that ${patterns.join(" or ")} reaches, and ${shortCommit(commit)} is not one.`,
     "Merge it there first.",
   );
 }
