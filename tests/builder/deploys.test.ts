@@ -75,7 +75,7 @@ test("hosts see their place in the queue, a priority host goes ahead, and a canc
   await using lab = await startWithBuilder({ web1: {}, web2: {} }, { "max-builds": "1", "priority-host": "ns1" });
   const gate = lab.gate();
   await lab.repo.commit({ note: "new", hosts: { web1: { build: gate.script } } });
-  const first = lab.deploy("web1");
+  const first = lab.spawn(["deploy.test.web1", "--json"]);
   await gate.reached();
   const second = lab.spawn(["deploy.test.web2", "--verbose"]);
   await second.prints("number 1 in its queue");
@@ -85,7 +85,7 @@ test("hosts see their place in the queue, a priority host goes ahead, and a canc
   expect((await until(() => replies[0])).place).toBe(1);
   peer.publish("deploy.build.ns1", { action: "cancel", id: wanted.id });
   expect((await onWeb1(lab, "cancel")).status).toBe("completed");
-  expect([(await first).error, (await second.exited).code]).toEqual(["cancelled", 0]);
+  expect([(await first.exited).json.hosts[0].error, (await second.exited).code]).toEqual(["cancelled", 0]);
   expect(lab.builder.events("built").map(({ result }) => result)).toEqual(["abandoned", "completed"]);
 
   expect((await lab.deploy("web1", "--build-timeout", "2")).error).toBe("timeout");
