@@ -87,6 +87,7 @@ test("a host deploys each new tip once, leaves an admin's choice alone until the
   await moveTo(bad);
   await followState(lab, { tip: bad, state: "failed" });
   await staysIdle(lab);
+  expect(host.jobDirs).toEqual([]);
   await moveTo(a);
   expect([(await endOf(host, a)).status, host.notes]).toEqual(["completed", all("A")]);
 });
@@ -106,8 +107,7 @@ test("locks, leases and the rules on what may run hold it, and it does not repea
   await onWeb1(lab, "lock", "--reason", "a talk");
   await lab.repo.commit({ note: "A" });
   await followState(lab, { state: "pending", error: "locked" });
-  await host.listener.stop();
-  await host.start();
+  await host.restart();
   await onWeb1(lab, "unlock");
   await peer.ask("deploy.test.web1", { action: "lease", lease: "rollout-1", reason: "a rollout", for_ms: 600_000 });
   await host.restart(FOLLOWS);

@@ -11,7 +11,9 @@ export async function resolve(wanted: Wanted, context: JobContext): Promise<Appr
   const approval = await approve(wanted, context);
   context.reporter.started(approval);
   if (approval.unconfirmed)
-    context.reporter.warn(`the repository is away, so ${shortCommit(approval.commit)} was checked only when it was built`);
+    context.reporter.warn(
+      `the repository is away, so ${shortCommit(approval.commit)} was checked only when it was built`,
+    );
   return approval;
 }
 
