@@ -21,7 +21,7 @@ test("a host's key may be a .pub file, its text, a scan, an NKey or an inventory
     `--host-key=f=[192.0.2.1]:2222 ${f.text}\n[192.0.2.1]:2222 ${ecdsa.text}`,
     `--inventory=${lab.write("more.json", JSON.stringify({ e: { tier: "prod", key: e.text } }))}`,
   ]);
-  expect(first).toMatchObject({ created: ["admin", "mcp", "host-seeded"], changed: [] });
+  expect(first).toMatchObject({ created: ["admin", "mcp", "webhook", "host-seeded"], changed: [] });
   expect(inventoryKeys(lab)).toEqual({
     ...{ a: a.nkey, b: b.nkey, c: c.nkey, d: d.nkey, e: e.nkey, f: f.nkey },
     seeded: first.public_keys["host-seeded"],
@@ -64,7 +64,7 @@ ${readFileSync(hidden, "utf8")}`,
     file,
   ]);
   expect(inventoryKeys(lab)).toMatchObject(Object.fromEntries(hosts.map((name) => [name, keys[name].nkey])));
-  expect(done.created).toEqual(["admin", "mcp", "host-192", "host-absent"]);
+  expect(done.created).toEqual(["admin", "mcp", "webhook", "host-192", "host-absent"]);
   expect(done.warnings.join()).toContain("no entry for absent");
   expect(done.warnings.join()).toContain("line 7 (domain.lab.example.com)");
 });

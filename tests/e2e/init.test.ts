@@ -60,6 +60,7 @@ test("each key may do its own job and nothing more, by each form of the users", 
   const expected = {
     admin: { publish: [...test, ...prod, "deploy.test.web2", "deploy.discover"], subscribe: [adminInbox] },
     mcp: { publish: [...test, "deploy.test.web2", "deploy.discover"], subscribe: [mcpInbox] },
+    webhook: { publish: [...test, ...prod, "deploy.test.web2", "deploy.discover"], subscribe: [] },
     "host-web1": { publish: [adminInbox, mcpInbox], subscribe: [...test, "deploy.discover"] },
     "host-ns1": { publish: [adminInbox, mcpInbox], subscribe: [...prod, "deploy.discover"] },
   };

@@ -67,7 +67,7 @@ describeUnless(NO_NIXPKGS_LIB, "what init writes for NixOS", () => {
     const written = Object.entries(JSON.parse(lab.read("hosts.json")));
     expect(got.inventory).toEqual(Object.fromEntries(written.map(([name, host]) => [name, { labels: {}, ...host }])));
     expect(got.inventory["1st"].labels["a.b/c"]).toBe(ODD);
-    expect(got.web1.trustedKeys).toEqual({ admin: keys.admin, mcp: keys.mcp });
+    expect(got.web1.trustedKeys).toEqual({ admin: keys.admin, mcp: keys.mcp, webhook: keys.webhook });
     expect(got.ns1.trustedKeys).toEqual({ admin: keys.admin });
     expect(lab.read("fleet.nix").split(keys.mcp)).toHaveLength(3);
     expect(readFileSync(got.web1.tlsCa, "utf8")).toBe(readFileSync(tls.ca, "utf8"));

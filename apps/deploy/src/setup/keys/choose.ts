@@ -42,7 +42,11 @@ export async function chooseKeys(hostnames: string[], sources: KeySources): Prom
     );
   const clientKey = async (name: string): Promise<ChosenKey> =>
     noteChange(name, (await readSeed(sources.dir, name)) ?? newKey(), sources.recorded[name], sources);
-  const keys: FleetKeys = { admin: await clientKey("admin"), mcp: await clientKey("mcp"), webhook: await clientKey("webhook") };
+  const keys: FleetKeys = {
+    admin: await clientKey("admin"),
+    mcp: await clientKey("mcp"),
+    webhook: await clientKey("webhook"),
+  };
   if (sources.builder) keys.builder = await clientKey("builder");
   for (const hostname of hostnames) {
     const name = `host-${hostname}`;
