@@ -136,7 +136,7 @@ test("run again, it adds hosts, and keeps the keys and the user's settings; git 
   expect(Object.keys(JSON.parse(read("hosts.json")))).toEqual(["ns1", "web1"]);
   expect(read("config.toml")).toMatch(/nats_url = "nats:\/\/nats.example.com:4222"[\s\S]*# mine\n\n\[aliases\]/);
   const keys = readdirSync(lab.path("fleet/keys")).filter((name) => name.endsWith(".nkey"));
-  expect(keys.map((name) => statSync(lab.path(`fleet/keys/${name}`)).mode & 0o777)).toEqual(Array(4).fill(0o600));
+  expect(keys.map((name) => statSync(lab.path(`fleet/keys/${name}`)).mode & 0o777)).toEqual(Array(5).fill(0o600));
   expect(
     await run(["sh", "-c", "git init -q; git add -A; git ls-files"], { cwd: lab.path("fleet"), env: lab.env }),
   ).not.toContain("keys");

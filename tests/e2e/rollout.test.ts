@@ -147,7 +147,7 @@ test("one commit serves the whole rollout, a second admin is told who holds it, 
   const gate = lab.gate();
   const commit = await lab.repo.commit({ note: "meant", hosts: { a: { activate: gate.script } } });
   const terminal = await inTerminal(lab, ["deploy.test.all", "--canary", "1"], { env: { USER: "admin1" } });
-  await terminal.shows(/^Wave 1 of 2 \(canary\)\n. a +wave 1 +activate .*\n· b +wave 2 +built/);
+  await terminal.shows(/^Rollout \S+\nWave 1 of 2 \(canary\)\n. a +wave 1 +activate .*\n· b +wave 2 +built/);
   await lab.repo.commit({ note: "pushed meanwhile" });
   await lab.hosts.b.restart();
   for (const args of [["--batch", "1"], []]) {

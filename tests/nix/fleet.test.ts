@@ -68,7 +68,7 @@ describeUnless(NO_NIXPKGS_LIB, "what init writes for NixOS", () => {
     expect(got.inventory).toEqual(Object.fromEntries(written.map(([name, host]) => [name, { labels: {}, ...host }])));
     expect(got.inventory["1st"].labels["a.b/c"]).toBe(ODD);
     expect(got.web1.trustedKeys).toEqual({ admin: keys.admin, mcp: keys.mcp, webhook: keys.webhook });
-    expect(got.ns1.trustedKeys).toEqual({ admin: keys.admin });
+    expect(got.ns1.trustedKeys).toEqual({ admin: keys.admin, webhook: keys.webhook });
     expect(lab.read("fleet.nix").split(keys.mcp)).toHaveLength(3);
     expect(readFileSync(got.web1.tlsCa, "utf8")).toBe(readFileSync(tls.ca, "utf8"));
     expect(got.schedule).toEqual({ tlsCa: got.web1.tlsCa, discoverSubject: "home.deploy.discover" });
@@ -86,7 +86,7 @@ describeUnless(NO_NIXPKGS_LIB, "what init writes for NixOS", () => {
       overridden = said "ns1" [ (set { role = "web"; }) ];
     }`);
     expect(got.own).toMatchObject({ nkeyFile: null, natsUrl: "near", trustedKeys: { ci: keys.admin, mcp: keys.mcp } });
-    expect(got.moved.trustedKeys).toEqual({ admin: keys.admin });
+    expect(got.moved.trustedKeys).toEqual({ admin: keys.admin, webhook: keys.webhook });
     expect(got.fed).toMatchObject({ tier: "test", role: "web", priority: "low" });
     expect(got.quiet).toEqual(Array(3).fill({ failed: [], warnings: [] }));
     expect(got.unlisted.failed).toEqual([expect.stringContaining("hd-deploy init --host laptop:TIER")]);

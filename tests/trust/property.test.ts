@@ -126,7 +126,8 @@ function judge(honest, lied) {
     return "nothing started";
   if (isMixed && rollout.staged && lied.drawn.command === "deploy") {
     // A test host that the admin has put in a rollout takes a place in its waves, and can stop it by failing.
-    for (const { to, action, commit } of lied.asked) expect([to, action, commit]).toEqual([to, action, "a".repeat(40)]);
+    const jobs = lied.asked.filter(({ action }) => action !== "health");
+    for (const { to, action, commit } of jobs) expect([to, action, commit]).toEqual([to, action, "a".repeat(40)]);
     for (const [hostname] of succeeded)
       expect(lied.asked).toContainEqual(expect.objectContaining({ to: hostname, action: "activate" }));
     return lied.asked.length > 0 ? "rolled out beside it" : "nothing started";

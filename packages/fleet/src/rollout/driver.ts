@@ -39,7 +39,8 @@ export class Driver {
         if (this.cancelled.signal.aborted) return reportOf([], { skipped: [...record.hosts.keys()] });
         throw error;
       });
-      const problem = this.cancelled.signal.aborted && !done.ok ? new Problem(CANCELLED) : done.problem;
+      const problem =
+        this.cancelled.signal.aborted && !done.ok ? new Problem(CANCELLED, done.problem?.message) : done.problem;
       // What an outage has hidden, the hosts can still tell.
       record.add({ type: "ended", problem: isOutage(done) && done.missing.length > 0 ? undefined : problem?.message });
       const missing = [...done.missing, ...record.plan.absent];
