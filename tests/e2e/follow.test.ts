@@ -246,3 +246,18 @@ describeUnless(NO_RELEASE, `beside release ${RELEASE}`, () => {
     expect(JSON.parse(old).ok).toBe(true);
   });
 });
+
+test("a host that is told to follow a branch that it is ahead of waits for that branch to move", async () => {
+  await using lab = await Lab.start();
+  const host = lab.hosts.web1;
+  await lab.repo.git("push", "-q", "origin", `${lab.first}:refs/heads/stable`);
+  await lab.repo.commit({ note: "ahead" });
+  await lab.deploy("web1");
+  await host.restart({ ...FOLLOWS, follow: "stable" });
+  await followState(lab, { state: "paused" });
+  await staysIdle(lab);
+  expect(host.notes).toEqual(all("ahead"));
+  const next = await lab.repo.commit({ note: "next" });
+  await lab.repo.git("push", "-q", "origin", `${next}:refs/heads/stable`);
+  expect((await endOf(host, next)).status).toBe("completed");
+});

@@ -85,6 +85,15 @@ test("a refusal and an unfinished soak outlast the server, and an assistant cann
     return result.hosts.length > 0 && result;
   });
   expect([unproven.ok, unproven.error]).toEqual([false, expect.stringContaining("second check")]);
+  for (const { job_id } of [broadcast, soaking]) {
+    const { code, stderr } = await lab.cli(["status", "--tier", "test", "--job", job_id], {
+      XDG_STATE_HOME: lab.path("elsewhere"),
+    });
+    expect([code, stderr]).toEqual([
+      1,
+      expect.stringContaining(job_id === soaking.job_id ? "not had its second check" : "did not run on b"),
+    ]);
+  }
   await call("cancel", { job_id: soaking.job_id });
 
   const { id } = (await lab.cli(["deploy.test.a", "deploy.prod.p", "--batch", "1", "--json"])).json;
@@ -114,6 +123,8 @@ test("the hosts tell how a killed client's jobs have ended, and logs --follow st
   expect([undone.code, running(lab)]).toEqual([0, ["first", "first"]]);
   expect(undone.stdout.indexOf("b: completed")).toBeLessThan(undone.stdout.indexOf("a: started"));
 
+  expect(await statusOf(id)).toMatchObject({ ok: false, error: expect.stringContaining("rolled back since") });
+
   const slow = lab.gate();
   await lab.repo.commit({ build: slow.script, hosts: { b: { activate: "echo b is broken; exit 2" } } });
   const next = await begin(lab, "--batch", "1");
@@ -125,7 +136,7 @@ test("the hosts tell how a killed client's jobs have ended, and logs --follow st
   expect((await lab.cli(["rollback", "--job", "0123456789"])).stderr).toContain("no record of a deploy");
 });
 
-test("a cancel by id stops a soaking rollout, from another terminal or another machine", async () => {
+test("a cancel or a rollback by id stops a soaking rollout, from another terminal or another machine", async () => {
   await using lab = await Lab.start({ a: {}, b: {} });
   await lab.repo.commit({ note: "one" });
   const near = await begin(lab, "--canary", "1", "--soak", "10m");
@@ -144,6 +155,14 @@ test("a cancel by id stops a soaking rollout, from another terminal or another m
     expect.stringContaining("b: rejected (cancelled)"),
   ]);
   expect(running(lab)).toEqual(["two", "first"]);
+
+  const held = lab.gate();
+  await lab.repo.commit({ note: "three", hosts: { a: { activate: held.script } } });
+  const undone = await begin(lab, "--canary", "1");
+  await held.reached();
+  await lab.cli(["rollback", "deploy.test.b", "--job", undone.id], { XDG_STATE_HOME: lab.path("elsewhere") });
+  held.open();
+  expect([(await undone.client.exited).code, ...running(lab)]).toEqual([1, "three", "first"]);
   expect((await lab.cli(["deploy.test.all"])).code).toBe(0);
 });
 

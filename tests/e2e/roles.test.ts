@@ -20,7 +20,7 @@ test("--one-per-role makes no role worse that has an ill host, however often it 
     expect(await rollOut(...args)).toMatchObject({
       ok: false,
       hosts: [],
-      error: expect.stringContaining("an ill one: a"),
+      error: expect.stringContaining("changing one: a"),
     });
   expect(running(lab)).toEqual(["bad", "first", "first"]);
   expect((await rollOut("deploy.prod.p")).ok).toBe(true);
@@ -31,4 +31,13 @@ test("--one-per-role makes no role worse that has an ill host, however often it 
   await lab.repo.commit({ note: "mended" });
   const mended = await lab.cli(["deploy.test.all", "--one-per-role"]);
   expect([mended.code, mended.stdout]).toEqual([0, expect.stringMatching(/Wave 1 of 2: b\n.*Wave 2 of 2: a\n/s)]);
+
+  // Nobody knows yet how an activation will end.
+  const gate = lab.gate();
+  await lab.repo.commit({ note: "slow", hosts: { a: { activate: gate.script } } });
+  const slow = lab.deploy("a");
+  await gate.reached();
+  expect(await rollOut("deploy", "b")).toMatchObject({ ok: false, skipped: ["b"] });
+  gate.open();
+  await slow;
 });

@@ -2,6 +2,7 @@ import { expect, test } from "bun:test";
 import { readFileSync } from "node:fs";
 import { Lab } from "../lab/lab.ts";
 import { CHECKED } from "../lab/scenes.ts";
+import { until } from "../lab/wait.ts";
 import { ENTRY, serve } from "../lab/webhook.ts";
 
 const HOST = { flags: CHECKED };
@@ -95,16 +96,95 @@ test("a rollout carries on where it was, in its waves, and checks its canary bef
   expect(running(lab)).toEqual(["new", "new", "new"]);
 });
 
-test("a force push back to a commit that was deployed before is a new push", async () => {
+/** Keeps a host busy until the returned function is called. */
+async function occupy(lab, name) {
+  const gate = lab.gate();
+  await lab.repo.commit({ branch: "slow", build: gate.script });
+  const building = lab.cli(["build", `deploy.test.${name}`, "--branch", "slow"]);
+  await gate.reached();
+  return async () => {
+    gate.open();
+    await building;
+  };
+}
+
+const forceTo = (lab, commit) => lab.repo.git("push", "-q", "--force", "origin", `${commit}:refs/heads/master`);
+const runs = (lab, name, note) => until(() => lab.hosts[name].notes.boot === note, `${name} to run ${note}`);
+
+test("a force push back to a commit that was deployed before is a new push, even with no host there to say so", async () => {
   await using lab = await Lab.start();
   const server = await serve(lab);
-  const commits = [await lab.repo.commit({ note: "kept" })];
-  await server.push(commits[0]);
+  const kept = await lab.repo.commit({ note: "kept" });
+  await server.push(kept);
   await server.finished(1);
-  await server.push(await lab.repo.commit({ note: "withdrawn" }));
+  // Its event is late, but the host runs it all the same.
+  const withdrawn = await lab.repo.commit({ note: "withdrawn" });
+  await lab.repo.commit();
+  await server.push(withdrawn);
   await server.finished(2);
-  await lab.repo.git("push", "-q", "--force", "origin", `${commits[0]}:refs/heads/master`);
-  await server.push(commits[0]);
+  await Promise.all([forceTo(lab, kept), lab.hosts.web1.listener.stop()]);
+  await server.push(kept);
+  await server.prints("event=retrying");
+  await lab.hosts.web1.start();
   await server.finished(3);
   expect(running(lab)).toEqual(["kept"]);
+});
+
+test("while a busy host is retried, CI's call for the tip hides no later push, and a force push back moves every host", async () => {
+  await using lab = await Lab.start({ a: {}, b: {} });
+  const [server, free] = [await serve(lab), await occupy(lab, "b")];
+  const first = await lab.repo.commit({ note: "A" });
+  const answer = server.ci({ wait: true });
+  await server.prints("event=retrying");
+  await server.push(await lab.repo.commit({ note: "B" }));
+  await runs(lab, "a", "B");
+  await forceTo(lab, first);
+  await server.push(first);
+  await runs(lab, "a", "A");
+  await free();
+  expect([(await answer).status, ...running(lab)]).toEqual([200, "A", "A"]);
+
+  const gate = lab.gate();
+  await lab.repo.commit({ build: gate.script });
+  const waiting = server.ci({ wait: true });
+  await gate.reached();
+  await server.stop();
+  expect(await waiting).toMatchObject({ status: 503, ok: false, id: expect.any(String) });
+});
+
+test("a commit that has failed on a host is not tried again by a second entry, and a cancel from afar ends the retries", async () => {
+  await using lab = await Lab.start({ a: HOST, b: {} });
+  const server = await serve(lab, ENTRY + ENTRY.replace("test.all", "test.a"));
+  const [free, commit] = [await occupy(lab, "b"), await lab.repo.commit({ note: "bad" })];
+  await server.push(commit);
+  await server.prints("error=already_failed");
+  const id = /event=retrying.* id=(\S+)/.exec(server.stderr)[1];
+  await lab.cli(["cancel", "deploy.test.all", "--job", id.slice(0, 8)], { XDG_STATE_HOME: lab.path("elsewhere") });
+  await free();
+  await server.finished(2);
+  expect([tries(lab.hosts.a, "bad"), ...running(lab)]).toEqual([1, "first", "first"]);
+});
+
+test("after a restart, a locked host does not keep an ill canary from being rolled back", async () => {
+  const ill = "$HOMELAB_DEPLOY_SYSTEM_ROOT/ill";
+  const check = `! [ -e "${ill}" ] || grep -q first "$HOMELAB_DEPLOY_SYSTEM_ROOT/run/current-system/note"`;
+  await using lab = await Lab.start({ a: { flags: { ...CHECKED, "health-command": check } }, b: {} });
+  const [config, gate] = [`${ENTRY}canary = 1\nsoak = "1s"\n`, lab.gate()];
+  const server = await serve(lab, config);
+  const commit = await lab.repo.commit({ note: "new", activate: gate.script });
+  await server.push(commit);
+  await gate.reached();
+  await server.stop();
+  gate.open();
+  await lab.cli(["logs", "deploy.test.a", "--follow"]);
+  lab.write("hosts/a/ill", "");
+  await lab.cli(["lock", "deploy.test.b", "--reason", "mine"]);
+  await (await serve(lab, config)).finished(1);
+  expect(running(lab)).toEqual(["first", "first"]);
+
+  // Nor does it get that commit by following its branch.
+  await lab.hosts.a.restart({ follow: "master" });
+  const state = () => lab.cli(["status", "deploy.test.a", "--json"]).then(({ json }) => json.hosts[0].follow.state);
+  await until(async () => (await state()) === "failed");
+  expect(tries(lab.hosts.a, "new")).toBe(1);
 });

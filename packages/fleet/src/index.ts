@@ -17,7 +17,7 @@ export { deployTo } from "./rollout/deploy.ts";
 export { holderName } from "./rollout/lease.ts";
 export { findTip, pinCommit } from "./rollout/pin.ts";
 export { checkReboot, type Deploy, type Preview, previewDeploy } from "./rollout/preview.ts";
-export { isUnstarted, mayOweAnyHost, owesAnyHost, type Retries, resumeDeploy } from "./rollout/resume.ts";
+export { hasRun, isUnstarted, mayOweAnyHost, owesAnyHost, type Retries, resumeDeploy } from "./rollout/resume.ts";
 export type { Wave } from "./rollout/waves.ts";
 export { checkSelection, NO_SELECTION, type Selection } from "./routing/selection.ts";
 export type { Target } from "./routing/target.ts";

@@ -25,7 +25,8 @@ export interface HttpOptions {
 
 export interface HttpServer {
   url: string;
-  stop(): Promise<void>;
+  /** Calls that are under way get `graceMs` to end. */
+  stop(graceMs?: number): Promise<void>;
 }
 
 /** A little longer than a body may take, so that a slow sender is told why. */
@@ -58,7 +59,11 @@ export function serveHttp({ address, tls, handle, onRefusal }: HttpOptions): Htt
       development: false,
       fetch,
     });
-    return { url: server.url.origin, stop: () => server.stop(true) };
+    const stop = async (graceMs = 0): Promise<void> => {
+      if (graceMs > 0) await Promise.race([server.stop(), Bun.sleep(graceMs)]);
+      await server.stop(true);
+    };
+    return { url: server.url.origin, stop };
   } catch (cause) {
     if (tls && /SSL|PEM/i.test(`${errnoOf(cause)} ${messageOf(cause)}`)) {
       throw new UsageProblem(

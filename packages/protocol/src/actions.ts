@@ -61,12 +61,16 @@ const rolloutFields = {
   commit: v.nullish(Commit),
   /** Refuse that commit if it is late: the host has a later one, or the branch has dropped it. */
   forward_only: Toggle,
+  /** Refuse that commit if its system has failed on this host. */
+  once: Toggle,
   lease: v.nullish(JobId),
 };
 const activateFields = {
   mode: DeployAction,
   ...deployFields,
   ...rolloutFields,
+  /** A second check is to follow. */
+  soak: Toggle,
   reboot: v.nullish(choice(REBOOT_MODES)),
   reboot_timeout_ms: v.nullish(Whole),
 };
@@ -101,7 +105,7 @@ export const ACTIONS = {
   rollback: { ...ROLLS_BACK, fields: rollbackFields },
   // For a rollback with `job` or `mode`, which an old listener would ignore.
   revert: { ...ROLLS_BACK, fields: rollbackFields, aliasOf: "rollback" },
-  health: { ...CHANGES, job: "probe", fields: jobFields },
+  health: { ...CHANGES, job: "probe", fields: { ...jobFields, ...aboutJob } },
 
   // Asks again for a job's result, which a lost connection may have swallowed.
   result: { ...READS, fields: { job: JobId, ...addressing } },

@@ -28,6 +28,7 @@ export const ERROR_CODES = [
   "reserved",
   "reboot_failed",
   "superseded",
+  "already_failed",
   "rollout_stopped",
   "builder_unreachable",
   "invalid_receipt",

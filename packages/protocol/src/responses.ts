@@ -53,6 +53,8 @@ export const Response = v.object({
   rebooted: addition(v.boolean()),
   /** The name that the commit has given the host. `hostname` stays the one that it was asked by. */
   renamed_to: addition(Word),
+  /** For a canary's activation: whether its second check is `due`, has `passed` or has `failed`. */
+  soak: addition(Word),
   warnings: addition(v.array(SafeLine)),
   state: addition(HostState),
   jobs: addition(v.array(JobSummary)),

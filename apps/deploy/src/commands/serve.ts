@@ -20,6 +20,9 @@ import { readHooks } from "../webhook/hooks.ts";
 import { Queue } from "../webhook/queue.ts";
 import { routes } from "../webhook/routes.ts";
 
+/** For the calls that wait for a result to hear that there will be none. */
+const ANSWER_GRACE_MS = 500;
+
 export const serve: Command = defineCommand({
   about: "Deploys pushes that a forge or CI reports, as the [[webhooks]] entries of the config file say.",
   synopsis: "--secret-file FILE [OPTIONS]",
@@ -54,8 +57,8 @@ export const serve: Command = defineCommand({
     log.info("serving", { url: server.url, entries: hooks.length });
 
     if (!signal.aborted) await once(signal, "abort");
-    void server.stop();
     await queue.stopped();
+    await server.stop(ANSWER_GRACE_MS);
     return EXIT.ok;
   },
 });

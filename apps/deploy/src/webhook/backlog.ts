@@ -15,8 +15,8 @@ const Push = v.object({
   attempts: v.optional(v.number(), 0),
   /** An attempt was under way when the service stopped. */
   working: v.optional(v.boolean()),
-  /** The branch had moved on when its turn came. */
-  late: v.optional(v.boolean()),
+  /** CI has asked for the tip, and the commit is where that was. It is deployed even if a host has a later one. */
+  asTip: v.optional(v.boolean()),
 });
 export type Push = v.InferOutput<typeof Push>;
 
@@ -34,7 +34,7 @@ const Stored = v.object({
 
 export interface Content {
   pushes: Push[];
-  /** By entry, the commits that hosts have been asked to run. The last one was the branch's tip most recently. */
+  /** By entry, the commits that hosts have been asked to run. The latest is last. */
   handled: Record<string, Handled[]>;
 }
 

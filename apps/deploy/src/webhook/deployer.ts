@@ -5,6 +5,7 @@ import {
   type FleetEvent,
   findTip,
   isUnstarted,
+  pinCommit,
   previewDeploy,
   type Reach,
   RecordStore,
@@ -14,6 +15,7 @@ import {
   type StoredRollout,
 } from "@homelab-deploy/fleet";
 import type { FleetSettings } from "@homelab-deploy/protocol";
+import type { Push } from "./backlog.ts";
 import type { Hook } from "./hooks.ts";
 
 /** The webhook's way to the hosts. */
@@ -39,9 +41,24 @@ export class Deployer {
     });
   }
 
+  /** One commit for all hosts and tries. Undefined where the hosts cannot take or name one, and so each resolves the branch. */
+  pin({ selection, deploy, branch }: Hook): Promise<string | undefined> {
+    return this.reach(selection, async (target) => {
+      const { members } = previewDeploy(target, { ...deploy, id: "", forwardOnly: true });
+      return pinCommit(target, members, branch);
+    }).catch(() => undefined);
+  }
+
   /** Starts the deploy with this id, or carries it on. */
-  deploy(hook: Hook, id: string, commit: string | undefined, retries: Retries): Promise<Report> {
-    const deploy = { ...hook.deploy, id, commit, forwardOnly: commit !== undefined, resumable: true };
+  deploy(hook: Hook, id: string, { commit, requested, asTip }: Push, retries: Retries): Promise<Report> {
+    const deploy = {
+      ...hook.deploy,
+      id,
+      commit,
+      forwardOnly: commit !== undefined && !asTip,
+      once: !requested,
+      resumable: true,
+    };
     const stored = this.recordOf(id);
     if (stored && (stored.file.isCancelled || !isUnstarted(stored.record)))
       return resumeDeploy(stored, this.reach, deploy, retries);

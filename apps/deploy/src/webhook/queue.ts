@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Log } from "@homelab-deploy/command-line";
-import { isOutage, isUnstarted, mayOweAnyHost, type Report, reportOf, summarise } from "@homelab-deploy/fleet";
+import { hasRun, isOutage, mayOweAnyHost, type Report, reportOf, summarise } from "@homelab-deploy/fleet";
 import { Refusal } from "@homelab-deploy/http";
-import { type FleetSettings, MAX_PENDING_PUSHES, messageOf, Problem, succeeded } from "@homelab-deploy/protocol";
+import { Fault, type FleetSettings, MAX_PENDING_PUSHES, messageOf, Problem, succeeded } from "@homelab-deploy/protocol";
 import { Backlog, type Handled, type Push } from "./backlog.ts";
 import { Deployer } from "./deployer.ts";
 import type { Hook } from "./hooks.ts";
@@ -70,6 +70,7 @@ export class Queue {
   }
 
   add(hook: Hook, commit: string | undefined, requested: boolean): Promise<Delivered> {
+    if (this.signal.aborted) throw new Refusal(503, "The service is stopping.", { "Retry-After": "10" });
     const twin = commit && this.pending.find((each) => each.hook === hook && each.push.commit === commit);
     if (twin) {
       twin.push.requested ||= requested;
@@ -87,6 +88,9 @@ export class Queue {
 
   async stopped(): Promise<void> {
     await this.working;
+    const problem = new Stopping("The service is stopping, and carries this push on when it is back.");
+    for (const { push, done } of this.pending)
+      done.resolve({ commit: push.commit, report: reportOf([], { id: push.id, problem }) });
   }
 
   private async work(): Promise<void> {
@@ -108,31 +112,29 @@ export class Queue {
   /** Events arrive in any order, so the branch's tip decides. Failing that, the hosts refuse what is behind them. */
   private async attempt(turn: Turn, waiting: Pending[]): Promise<Report> {
     const { hook } = turn.chosen;
-    const tip = turn.chosen.push.working ? undefined : await this.findTip(hook, waiting);
-    const newest = waiting.find(({ push }) => push.commit === undefined || push.commit === tip);
+    const needsTip = waiting.length > 1 || (!turn.chosen.push.id && this.earlierOf(hook, turn.chosen.push));
+    const tip = needsTip && !turn.chosen.push.working ? await this.deployer.tipOf(hook) : undefined;
+    const newest = waiting.find(({ push }) => (push.commit === undefined ? !push.id : push.commit === tip));
     if (newest && !turn.chosen.push.working) Object.assign(turn, { chosen: newest, covered: waiting });
 
     const { push } = turn.chosen;
     const earlier = push.id ? undefined : this.earlierOf(hook, push);
     const isRepeat = earlier !== undefined && earlier === this.handled[hook.key]?.at(-1);
     // Only a force push makes an older commit the tip again.
+    if (earlier && !isRepeat && tip === undefined)
+      throw new Fault("repository_unreachable", "No host can tell whether this is an old event or a force push.");
     if (isRepeat ? !this.mayOwe(earlier) : earlier && push.commit !== tip)
-      return reportOf([], { problem: new Repeat("That push has been deployed already.") });
+      throw new Repeat("That push has been deployed already.");
 
-    push.late ??= tip !== undefined && push.commit !== undefined && push.commit !== tip;
+    if (push.commit === undefined && !push.id) {
+      push.commit = await this.deployer.pin(hook);
+      [push.asTip, push.requested] = [true, true];
+    }
     push.id ??= (isRepeat && earlier.id) || crypto.randomUUID();
     push.working = true;
     this.save();
     this.log.info("deploying", { repository: hook.repository, branch: hook.branch, commit: push.commit, id: push.id });
-    return this.deployer.deploy(hook, push.id, push.commit, isRepeat ? isWorthRedelivery : isPassing);
-  }
-
-  /** A single new push can do without the tip, which then only tells whether it is late. */
-  private async findTip(hook: Hook, waiting: Pending[]): Promise<string | undefined> {
-    const [{ push }] = waiting as [Pending];
-    if (waiting.length > 1 || (!push.id && this.earlierOf(hook, push))) return this.deployer.tipOf(hook);
-    if (push.id || !push.commit || !this.handled[hook.key]?.length) return undefined;
-    return this.deployer.tipOf(hook).catch(() => undefined);
+    return this.deployer.deploy(hook, push.id, push, isRepeat ? isWorthRedelivery : isPassing);
   }
 
   /** Says whether the push is to be tried again. */
@@ -144,8 +146,12 @@ export class Queue {
     const isRepeat = report.problem instanceof Repeat;
     const again = !isRepeat && isWorthRetrying(report, stored, justAfterOutage) && ++push.attempts < MAX_ATTEMPTS;
     const commit = push.commit ?? stored?.record.commit ?? agreedCommit(report);
-    const hasRun = stored ? !isUnstarted(stored.record) : report.hosts.some(({ status }) => status !== "rejected");
-    if (commit && hasRun) this.remember(hook, { commit, id: push.id }, push.late || isSuperseded(report));
+    const ran = stored
+      ? stored.file.isCancelled || hasRun(stored.record)
+      : report.hosts.some(({ status }) => status !== "rejected");
+    if (commit && ran) this.remember(hook, { commit, id: push.id });
+    // Hosts have moved on from what the record of another push says, so that one would have to begin anew.
+    for (const other of ran ? this.pending : []) if (other.hook === hook && other !== chosen) other.push.id = undefined;
     push.working = false;
 
     const others = this.pending.filter((each) => !covered.includes(each));
@@ -166,12 +172,9 @@ export class Queue {
     return stored !== undefined && !stored.file.isCancelled && mayOweAnyHost(stored.record, isWorthRedelivery);
   }
 
-  /** A late push goes before the latest one, so that a repeat of that does not pass for a force push. */
-  private remember(hook: Hook, push: Handled, isLate: boolean): void {
-    const earlier = this.handled[hook.key] ?? [];
-    const all = earlier.filter(({ commit }) => commit !== push.commit);
-    if (isLate && all.length < earlier.length) return;
-    this.handled[hook.key] = all.toSpliced(isLate ? -1 : all.length, 0, push).slice(-MAX_HANDLED);
+  private remember(hook: Hook, push: Handled): void {
+    const others = (this.handled[hook.key] ?? []).filter(({ commit }) => commit !== push.commit);
+    this.handled[hook.key] = [...others, push].slice(-MAX_HANDLED);
   }
 
   private logResult({ hook, push }: Pending, report: Report, again: boolean): void {
@@ -201,6 +204,8 @@ export class Queue {
 
 /** A forge's event for a push that has had its turn. */
 class Repeat extends Problem {}
+
+export class Stopping extends Problem {}
 
 /** One host's word must not make a later push of that commit pass for a repeat. */
 function agreedCommit({ hosts }: Report): string | undefined {

@@ -12,7 +12,7 @@ import {
 import * as v from "valibot";
 import { readPush } from "./forges.ts";
 import { type Hook, hooksFor } from "./hooks.ts";
-import type { Queue } from "./queue.ts";
+import { type Queue, Stopping } from "./queue.ts";
 import { isSuperseded } from "./retry.ts";
 
 export interface Site {
@@ -84,6 +84,8 @@ async function fromCi(
   keepOpen();
   const delivered = await Promise.all(outcomes);
   const report = mergeReports(delivered.map((each) => each.report));
+  if (delivered.some((each) => each.report.problem instanceof Stopping))
+    return Response.json(reportAsJson(report), { status: 503 });
   // CI must not take a later commit's success for its own.
   const later = delivered.find((each) => commit !== undefined && each.commit !== commit);
   if (later)

@@ -2,6 +2,7 @@ import { describeRequest, Fault, type Reply, type RequestOf } from "@homelab-dep
 import type { Service } from "../service/context.ts";
 import type { JobWatch } from "../service/watch.ts";
 import { goesBy } from "../state/job-store.ts";
+import { bestEffort } from "../state/stored-file.ts";
 
 /** A build that ignores SIGTERM is killed well within this. */
 const DEADLINE_MS = 15_000;
@@ -14,9 +15,11 @@ export async function cancel(
 ): Promise<Partial<Reply>> {
   const { job: id, force } = request;
   const job = jobs.running();
-  const stopsRollout = Boolean(id && holds.cancelLease(id));
+  let isBarred = false;
+  // A full disk must not keep a job from being cancelled.
+  if (id) bestEffort(() => (isBarred = holds.stop(id)));
   if (!job || (id && !goesBy(id, job.record))) {
-    if (stopsRollout) return { message: `Cancelled rollout ${id}: this host takes no further step of it` };
+    if (isBarred) return { message: `Job ${id} is not running, and this host takes no further step of it` };
     const lease = holds.lease();
     const warnings = lease && [`a rollout by ${lease.hold.by} holds this host: cancel --job ${lease.id} stops it`];
     return { message: id ? `Job ${id} is not running` : "No job is running", warnings };

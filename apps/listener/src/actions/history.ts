@@ -1,16 +1,18 @@
 import { cleanText, MAX_JOBS_KEPT, type Reply, type RequestOf } from "@homelab-deploy/protocol";
 import type { Service } from "../service/context.ts";
+import { secondCheckOf } from "../service/earlier-jobs.ts";
 import { Journal } from "../state/journal/journal.ts";
 
 /** Keeps a whole history within one message. A single job gets its whole text. */
 const MAX_LISTED_MESSAGE = 1000;
 
 /** The newest first. */
-export function history({ job, limit }: RequestOf<"history">, { jobs, settings }: Service): Partial<Reply> {
+export function history({ job, limit }: RequestOf<"history">, service: Service): Partial<Reply> {
+  const { jobs, settings } = service;
   if (job) {
     const watch = jobs.watchOf(jobs.store.require(job));
     const { plan, warnings } = (watch.end() ?? watch.result())?.reply ?? {};
-    return { jobs: [watch.summary()], plan, warnings };
+    return { jobs: [watch.summary()], plan, warnings, soak: secondCheckOf(watch.job, service) };
   }
   const journal = new Journal(settings.job);
   const summaries = jobs.store

@@ -8,6 +8,7 @@ export function lease(
   { holds }: Service,
   requester: Requester,
 ): Partial<Reply> {
+  holds.requireNotStopped(id);
   if (renew) holds.requireHeld(id);
   else {
     holds.requireUnreserved(id);

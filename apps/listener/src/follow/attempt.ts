@@ -15,7 +15,14 @@ export interface Attempt {
 }
 
 const GETTING_PHASES = ["resolve", "build", "download"];
-const DECLINED: ErrorCode[] = ["cancelled", "ref_not_allowed", "unsigned_commit", "hook_failed", "rollout_stopped"];
+const DECLINED: ErrorCode[] = [
+  "cancelled",
+  "ref_not_allowed",
+  "unsigned_commit",
+  "hook_failed",
+  "rollout_stopped",
+  "superseded",
+];
 
 /** Undefined for a job that is no deploy, or that never had a commit. */
 export function attemptOf({ request, follows }: JobRecord, summary: JobSummary, branch: string): Attempt | undefined {

@@ -16,7 +16,8 @@ export function newBranch(name: string): FollowedBranch {
 export function withTip(branch: FollowedBranch, tip: string): FollowedBranch {
   if (tip === branch.tip) return branch;
   // A deploy on request may have been quicker than the look.
-  return { ...branch, tip, handled: branch.handled.filter((commit) => commit === tip), tries: 0, error: null };
+  const handled = branch.handled.filter((commit) => commit === tip);
+  return { ...branch, tip, firstTip: branch.tip === null ? tip : undefined, handled, tries: 0, error: null };
 }
 
 /** Noted at the start, in case the job has left the history by the time that someone reads its end. */
@@ -37,7 +38,7 @@ export function withAttempt(branch: FollowedBranch, { commit, verdict, error, by
 export function tipState({ tip, handled, failed, tries, error }: FollowedBranch): TipState {
   if (tip === null) return "unknown";
   if (failed.includes(tip)) return "failed";
-  if (handled.includes(tip)) return error ? "failed" : "handled";
+  if (handled.includes(tip)) return error && error !== "superseded" ? "failed" : "handled";
   return tries > 0 ? "retrying" : "pending";
 }
 

@@ -1,9 +1,10 @@
 import { asFault, type Fault, type FollowState, MAX_UNREAD_MS, type Requester } from "@homelab-deploy/protocol";
 import { startJob } from "../service/admit.ts";
 import type { Service } from "../service/context.ts";
+import { hasFailedHere } from "../service/earlier-jobs.ts";
 import type { Pauses } from "../service/pauses.ts";
 import type { Follow } from "../settings.ts";
-import { isDue, tipState, withStart, withTip } from "./decide.ts";
+import { isDue, tipState, withAttempt, withStart, withTip } from "./decide.ts";
 import { BranchMemory } from "./memory.ts";
 
 /** Nobody has asked, so the history names the flag. */
@@ -89,11 +90,21 @@ export class Follower {
     this.looksSinceTry++;
     const branch = this.memory.write(withTip(this.memory.read(), commit));
     if (!isDue(branch, this.looksSinceTry)) return;
+    // A canary can fail its second check long after its job was counted as a success.
+    if (hasFailedHere(commit, this.service)) {
+      this.memory.write(withAttempt(branch, { commit, verdict: "failed", error: "already_failed", by: "follow" }));
+      return;
+    }
 
     // Only an older listener, which a rollback may bring back to report the job, publishes to this subject.
     const reply_to = `${settings.responsePrefixes[0]}.follow.${crypto.randomUUID()}`;
     const request = { action: "activate", mode: "switch", revision, commit, skip_unchanged: true, reply_to } as const;
-    startJob({ subject: "follow", request, requester: REQUESTER, follows: name }, this.service);
+    // A host that is told to follow a branch may be ahead of it, and may have been told so by that very commit.
+    const forward_only = commit === branch.firstTip;
+    startJob(
+      { subject: "follow", request: { ...request, forward_only }, requester: REQUESTER, follows: name },
+      this.service,
+    );
     this.looksSinceTry = 0;
     this.memory.write(withStart(branch, commit));
   }

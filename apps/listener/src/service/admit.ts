@@ -10,9 +10,12 @@ import {
   RESEND_WINDOW_MS,
   revisionOf,
   setsProfile,
+  shortCommit,
 } from "@homelab-deploy/protocol";
 import type { Admission, Job } from "../state/job-store.ts";
+import { bestEffort } from "../state/stored-file.ts";
 import type { Service } from "./context.ts";
+import { hasFailedHere } from "./earlier-jobs.ts";
 import type { Jobs } from "./jobs.ts";
 
 /** So that someone's look at a canary does not fail the rollout's own. */
@@ -42,6 +45,10 @@ export function startJob(admission: Admission, service: Service): Job {
   const isProbe = rules.job === "probe";
   const jobs = jobsFor(request, service);
   const lease = "lease" in request ? request.lease : undefined;
+  // Even if this host cannot roll it back now, it must not run what is left of that deploy.
+  if (rules.job === "rollback" && "job" in request && request.job)
+    bestEffort(() => service.holds.stop(request.job ?? ""));
+  if (rules.heedsLease) service.holds.requireNotStopped(lease ?? request.id);
   if (rules.heedsLock) service.holds.requireUnlocked();
   if (rules.heedsLease && lease) service.holds.requireHeld(lease);
   else if (rules.heedsLease) service.holds.requireUnreserved(undefined);
@@ -56,6 +63,13 @@ export function startJob(admission: Admission, service: Service): Job {
       "already_running",
       what,
       "Try again when it has ended. If it hangs, hd-deploy cancel --force ends it.",
+    );
+  }
+  if ("once" in request && request.once && request.commit && hasFailedHere(request.commit, service)) {
+    throw new Fault(
+      "already_failed",
+      `The system of ${shortCommit(request.commit)} has failed on this host before.`,
+      "hd-deploy history tells how, and hd-deploy deploy gives it another try.",
     );
   }
   const wait = service.starts[rules.job].take();

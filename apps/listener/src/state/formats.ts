@@ -215,6 +215,8 @@ export const FollowedBranch = v.object({
   countedUpTo: v.number(),
   /** As it was last seen. */
   tip: v.nullable(v.string()),
+  /** Until the branch moves: where it was when the host began to follow it. */
+  firstTip: v.optional(v.string()),
   /** The commits that have had their deploy since the branch last moved. */
   handled: v.array(v.string()),
   /** The commits whose systems have failed on this host, whoever deployed them. */
@@ -239,8 +241,12 @@ export type SeenSignatures = v.InferOutput<typeof SeenSignatures>;
 export const Lock = v.object({ hold: Hold });
 export type Lock = v.InferOutput<typeof Lock>;
 
-export const Lease = v.object({ id: v.string(), hold: Hold, cancelled: v.optional(v.boolean()) });
+export const Lease = v.object({ id: v.string(), hold: Hold });
 export type Lease = v.InferOutput<typeof Lease>;
+
+/** The ids of deploys that someone has cancelled or rolled back, whole or as they were typed. */
+export const Stopped = v.object({ ids: v.array(v.string()) });
+export type Stopped = v.InferOutput<typeof Stopped>;
 
 export const Totals = v.object({
   /** The sequence number of the last job in these totals. Being written with them, it makes each job count once. */

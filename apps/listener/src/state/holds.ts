@@ -5,21 +5,27 @@ import {
   Fault,
   formatDuration,
   type Hold,
+  MAX_JOBS_KEPT,
   MAX_LEASE_MS,
   type Requester,
 } from "@homelab-deploy/protocol";
-import { Lease, Lock } from "./formats.ts";
+import { Lease, Lock, Stopped } from "./formats.ts";
 import { isShortFor } from "./job-store.ts";
 import { StoredFile } from "./stored-file.ts";
 
-/** What keeps deploys off a host: an admin's lock, and a rollout's lease. Both outlast the listener. */
+/** Only a random id is sure to share its start with no later one. */
+const UUID_START = /^[0-9a-f]{8}(-[0-9a-f-]*)?$/;
+
+/** What keeps deploys off a host: an admin's lock, a rollout's lease, and a cancel by id. All outlast the listener. */
 export class Holds {
   readonly lockFile: StoredFile<Lock>;
   readonly leaseFile: StoredFile<Lease>;
+  private readonly stoppedFile: StoredFile<Stopped>;
 
   constructor(stateDir: string) {
     this.lockFile = new StoredFile(join(stateDir, "lock.json"), Lock, true);
     this.leaseFile = new StoredFile(join(stateDir, "lease.json"), Lease);
+    this.stoppedFile = new StoredFile(join(stateDir, "stopped.json"), Stopped);
   }
 
   lock(): Hold | undefined {
@@ -35,12 +41,22 @@ export class Holds {
     return left > 0 && left <= MAX_LEASE_MS ? lease : undefined;
   }
 
-  /** Frees the host of the rollout with this id, whose client may be anywhere, and refuses its further steps. */
-  cancelLease(typed: string): boolean {
+  /** Frees the host of the deploy with this id, whose client may be anywhere, and refuses what is left of it. */
+  stop(typed: string): boolean {
     const lease = this.leaseFile.read();
-    if (!lease || !isShortFor(typed, lease.id)) return false;
-    this.leaseFile.write({ ...lease, hold: { ...lease.hold, until: 0 }, cancelled: true });
+    const holdsHost = lease !== undefined && isShortFor(typed, lease.id);
+    if (!holdsHost && !UUID_START.test(typed)) return false;
+    const id = holdsHost ? lease.id : typed;
+    const earlier = (this.stoppedFile.read()?.ids ?? []).filter((each) => each !== id);
+    this.stoppedFile.write({ ids: [...earlier, id].slice(-MAX_JOBS_KEPT) });
+    if (holdsHost) this.leaseFile.remove();
     return true;
+  }
+
+  requireNotStopped(id: string | null | undefined): void {
+    const isIt = (typed: string): boolean => typed === id || (UUID_START.test(typed) && isShortFor(typed, id ?? ""));
+    if (id && this.stoppedFile.read()?.ids.some(isIt))
+      throw new Fault("cancelled", "Someone has cancelled this deploy on this host, or rolled it back.");
   }
 
   requireUnlocked(): void {
@@ -67,9 +83,6 @@ export class Holds {
 
   /** `own` is the lease that the request brings. */
   requireUnreserved(own: string | null | undefined): void {
-    const stored = own ? this.leaseFile.read() : undefined;
-    if (stored?.cancelled && stored.id === own)
-      throw new Fault("cancelled", "Someone has cancelled this rollout on this host.");
     const lease = this.lease();
     if (!lease || lease.id === own) return;
     const left = formatDuration((lease.hold.until ?? 0) - Date.now());

@@ -35,7 +35,17 @@ export async function readAccount({ record, file }: StoredRollout, reach: Reach)
   if (asked && !driven) noteSilent(record, asked.silent);
   const phases = asked?.running ?? new Map<string, string>();
   const report = accountOf(record, { driven, cancelled: file.isCancelled, running: [...phases.keys()] });
-  return { ...reportOf(report.hosts, { ...report, problem: asked?.problem ?? report.problem }), driven, phases };
+  const undone = file.isRolledBack
+    ? new Problem(
+        "It has been rolled back since, and this is only how it had gone.",
+        "The hosts' status tells what they run now.",
+      )
+    : undefined;
+  return {
+    ...reportOf(report.hosts, { ...report, problem: asked?.problem ?? undone ?? report.problem }),
+    driven,
+    phases,
+  };
 }
 
 export interface Circumstances {

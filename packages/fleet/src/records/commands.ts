@@ -6,7 +6,7 @@ import { mergeReports, type Report, reportOf } from "../exchange/report.ts";
 import { followLogs, type LogOptions } from "../queries/logs.ts";
 import { readAccount } from "./account.ts";
 import { askHosts, openJobs, type Reach, selectionOf } from "./ask.ts";
-import type { Attempt, RolloutRecord } from "./record.ts";
+import { mayHaveRun, type RolloutRecord } from "./record.ts";
 import type { StoredRollout } from "./store.ts";
 
 /** A client looks for a cancel far more often. One that is suspended finds it before its next step. */
@@ -46,6 +46,7 @@ export async function rollBackRollout(
   return reach(selectionOf(record, reached([...activate.keys()])), async (target) => {
     const unheard = openJobs(record).filter(({ step }) => step === "activate");
     await askHosts(target, record, unheard);
+    if (reached([...activate.keys()]).length > 0) stored.file.noteRollback();
     const waves = record.plan.waves.map(({ hostnames }) => hostnames);
     const [reports, skipped]: [Report[], string[]] = [[], []];
     for (const wave of (waves.length > 0 ? waves : [[...activate.keys()]]).map(reached).reverse()) {
@@ -106,10 +107,6 @@ export function readRolloutLogs(
     const merged = mergeReports([...reports.values()]);
     return reportOf(merged.hosts, merged);
   });
-}
-
-function mayHaveRun(attempt: Attempt | undefined): boolean {
-  return Boolean(attempt?.job) && !attempt?.undelivered && attempt?.response?.status !== "rejected";
 }
 
 function isAbsent({ plan }: RolloutRecord, name: string): boolean {

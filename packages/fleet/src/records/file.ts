@@ -89,7 +89,15 @@ export class RecordFile {
 
   /** Its client starts no further step, now or after a restart. */
   cancel(): void {
-    writeFileSync(this.cancelPath, "");
+    appendFileSync(this.cancelPath, "");
+  }
+
+  get isRolledBack(): boolean {
+    return (statSync(this.cancelPath, { throwIfNoEntry: false })?.size ?? 0) > 0;
+  }
+
+  noteRollback(): void {
+    writeFileSync(this.cancelPath, "rolled back\n");
   }
 }
 

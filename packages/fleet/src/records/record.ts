@@ -15,6 +15,10 @@ export interface Attempt {
   undelivered?: boolean;
 }
 
+export function mayHaveRun(attempt: Attempt | undefined): boolean {
+  return Boolean(attempt?.job) && !attempt?.undelivered && attempt?.response?.status !== "rejected";
+}
+
 type EntryOf<Type> = Extract<Entry, { type: Type }>;
 
 /** What is known of a rollout: its plan, and the sum of its entries. It has no I/O. */

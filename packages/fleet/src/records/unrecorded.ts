@@ -5,13 +5,15 @@ import { isOnlyBuilt, jobAsResponse } from "../queries/logs.ts";
 import type { Target } from "../routing/target.ts";
 import type { Account } from "./account.ts";
 
-/** The account of a job of which this client has no record: only the hosts that have it can say that they were meant. */
+const CHANGING = ["switch", "boot", "test"];
+
+/** The account of a job of which this client has no record. A deploy is taken to be meant for every host that is asked. */
 export async function askForAccount(target: Target, id: string): Promise<Account & { others: string[] }> {
   const { hosts, missing, problem } = await target.send(queryOrder({ action: "history", job: id }), {
     observer: () => {},
   });
-  const found = hosts.flatMap(({ hostname, jobs: [job] = [], plan, warnings, proven }) =>
-    job ? { hostname, job, plan, warnings, proven } : [],
+  const found = hosts.flatMap(({ hostname, jobs: [job] = [], plan, warnings, proven, soak }) =>
+    job ? { hostname, job, plan, warnings, proven, soak } : [],
   );
   if (found.length === 0 && missing.length === 0)
     throw problem ?? new Problem(`No host that was asked knows the job ${id}.`);
@@ -21,19 +23,27 @@ export async function askForAccount(target: Target, id: string): Promise<Account
     .filter(({ job }) => job.status !== "running" && !isOnlyBuilt(job, id))
     .map(({ hostname, job, ...more }) => ({ ...jobAsResponse(hostname, job), ...more }));
   const phases = new Map(running.map(({ hostname, job }) => [hostname, job.phase ?? ""]));
+  // A host that was busy refused the request without making a job of it.
+  const others = hosts.filter((host) => !host.jobs).map((host) => host.hostname);
+  const isDeploy = found.some(({ job }) => CHANGING.includes(job.action));
+  const unchecked = found.filter(({ soak }) => soak && soak !== "passed");
+  const doubts = [
+    built.length > 0 && "That rollout has built on hosts that it has not activated.",
+    ...unchecked.map(
+      ({ hostname, soak }) =>
+        `The canary ${hostname} has ${soak === "failed" ? "failed" : "not had"} its second check.`,
+    ),
+    isDeploy &&
+      others.length > 0 &&
+      `It did not run on ${others.join(", ")}. If it was not meant to, name only its own hosts.`,
+  ].filter(Boolean);
   const unfinished =
-    built.length > 0
-      ? new Problem(
-          "That rollout has built on hosts that it has not activated.",
-          "Only its own client's record tells whether it goes on.",
-        )
-      : undefined;
+    doubts.length > 0 ? new Problem(doubts.join("\n"), "Only its own client's record tells more.") : undefined;
   const skipped = built.map(({ hostname }) => hostname);
   return {
     ...reportOf(ended, { id, missing, skipped, problem: problem ?? unfinished, running: [...phases.keys()] }),
     driven: false,
     phases,
-    // A host that was busy refused the request without making a job of it.
-    others: hosts.filter((host) => !host.jobs).map((host) => host.hostname),
+    others: isDeploy ? [] : others,
   };
 }

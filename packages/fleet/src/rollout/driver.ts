@@ -75,7 +75,7 @@ export class Driver {
     const reports = [...groups].map(async ([activation, only]) => {
       const job = step === "activate" ? activation : crypto.randomUUID();
       record.add({ type: "sent", step, job, hostnames: only });
-      const order = base ? deployOrder({ ...this.deploy, id: job }) : this.orderFor(step, job, activation);
+      const order = base ? deployOrder({ ...this.deploy, id: job }) : this.orderFor(step, job, activation, only);
       return this.noted(step, await target.send(order, { only, observer }));
     });
     return mergeReports(await Promise.all(reports));
@@ -113,15 +113,17 @@ export class Driver {
     return reportOf(report.hosts, { ...report, missing });
   }
 
-  private orderFor(step: Step, id: string, activation: string): Order {
-    const { action, revision, forwardOnly, force, logs, noRollback, buildTimeoutMs } = this.deploy;
+  private orderFor(step: Step, id: string, activation: string, only: string[] = []): Order {
+    const { action, revision, forwardOnly, once, force, logs, noRollback, buildTimeoutMs } = this.deploy;
     const { plan, commit } = this.record;
-    const { staged, reboot, rebootTimeoutMs } = plan.settings;
+    const { staged, soakMs, reboot, rebootTimeoutMs } = plan.settings;
+    const isCanary = plan.waves.some(({ canary, hostnames }) => canary && hostnames.includes(only[0] ?? ""));
     const pinned = {
       id,
       revision,
       commit,
       forward_only: forwardOnly,
+      once: once || undefined,
       lease: staged ? plan.id : undefined,
       build_timeout_ms: buildTimeoutMs,
     };
@@ -137,12 +139,13 @@ export class Driver {
             ...pinned,
             skip_unchanged: !force,
             no_rollback: noRollback,
+            soak: (isCanary && soakMs !== undefined) || undefined,
             ...rebooting,
           },
           logs,
         );
       case "check":
-        return jobOrder({ action: "health", id });
+        return jobOrder({ action: "health", id, job: activation });
       case "undo":
         return jobOrder({ action: "rollback", id, undo: activation }, logs);
     }

@@ -71,13 +71,13 @@ export class Illness {
     const ill = new Set(skipped.flatMap((name) => this.heldBy.get(name) ?? []).filter((name) => !healed.has(name)));
     if (ill.size === 0) return undefined;
     return (
-      `--one-per-role has skipped the other hosts of a role that has an ill one: ${[...ill].join(", ")}.\n` +
+      `--one-per-role has skipped the other hosts of a role that has an ill or changing one: ${[...ill].join(", ")}.\n` +
       "hd-deploy health and status tell why. Mend that host first, or pass --one-per-role=false."
     );
   }
 }
 
-/** A host is ill if a check fails, or if its last activation has failed and is still in place. */
+/** A host is ill if a check fails, or if its last activation has failed and is still in place, or has not ended. */
 async function examine(
   target: Target,
   only: string[],
@@ -101,7 +101,9 @@ async function examine(
       );
     else if (status === "completed") complaints.delete(hostname);
   }
-  for (const { hostname, state } of status.hosts)
-    if (state?.unsettled && !complaints.has(hostname)) complaints.set(hostname, []);
+  for (const { hostname, state } of status.hosts) {
+    const isChanging = state?.job && !["build", "plan", "dry-activate"].includes(state.job.action);
+    if ((state?.unsettled || isChanging) && !complaints.has(hostname)) complaints.set(hostname, []);
+  }
   return complaints;
 }

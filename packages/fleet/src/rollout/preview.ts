@@ -15,6 +15,8 @@ export interface Deploy extends DeployOptions {
   commit?: string | undefined;
   /** Hosts refuse that commit if it would take them backwards. */
   forwardOnly?: boolean;
+  /** Hosts refuse that commit if its system has failed there. */
+  once?: boolean;
   /** The caller carries it on after a restart, so its record must outlast a power cut. */
   resumable?: boolean;
   rolloutFor(tiers: (Tier | undefined)[]): RolloutSettings;

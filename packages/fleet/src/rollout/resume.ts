@@ -4,7 +4,7 @@ import { deadlineOf } from "../exchange/deadlines.ts";
 import { type Report, reportOf } from "../exchange/report.ts";
 import { accountOf, readAccount } from "../records/account.ts";
 import { askHosts, noteSilent, openJobs, type Reach, selectionOf } from "../records/ask.ts";
-import type { RolloutRecord } from "../records/record.ts";
+import { mayHaveRun, type RolloutRecord } from "../records/record.ts";
 import type { StoredRollout } from "../records/store.ts";
 import { Driver } from "./driver.ts";
 import { Illness } from "./illness.ts";
@@ -56,6 +56,12 @@ export function isUnstarted(record: RolloutRecord): boolean {
   return (
     !record.hasActivated && builds.every(({ job, response }) => !job || (response && response.status !== "failed"))
   );
+}
+
+/** Whether some host has built the commit in vain, or has activated it or may have. */
+export function hasRun({ attempts }: RolloutRecord): boolean {
+  const failedBuild = [...attempts.build.values()].some(({ response }) => response?.status === "failed");
+  return failedBuild || [...attempts.activate.values()].some(mayHaveRun);
 }
 
 /** Once hosts are being returned, a rollout does not go forward again. */

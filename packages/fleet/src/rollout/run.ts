@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { formatDuration, isFinal, Problem, plural } from "@homelab-deploy/protocol";
+import { formatDuration, isFinal, Problem, plural, succeeded } from "@homelab-deploy/protocol";
 import { type FleetEvent, type Report, reportOf } from "../exchange/report.ts";
 import { byName } from "../hosts/by-name.ts";
 import type { Driver } from "./driver.ts";
@@ -59,6 +59,11 @@ export class Rollout {
   private whyStopped(skipped: string[]): string | undefined {
     const { stop, healed } = this.state;
     if (stop === "interrupted") return this.soaked ? undefined : UNPROVEN;
+    const refusals = this.outcomes.hosts.filter((host) => !succeeded(host));
+    if (stop && refusals.some(({ error }) => error === "cancelled"))
+      return "It was cancelled on a host, so it was stopped.";
+    if (stop === "build" && !refusals.some(({ status }) => status === "failed"))
+      return "A host has refused its build or gone missing, so no further host was activated.";
     return stop && stop !== "role" ? STOPS[stop] : this.illness.explain(skipped, healed);
   }
 

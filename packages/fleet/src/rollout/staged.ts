@@ -27,9 +27,10 @@ export function rollOut(
   const lease = { id, reason: `a rollout of ${revision}`, forMs: settings.leaseMs };
 
   return withLease(target, [...due, ...inStage(state, "done")], lease, async (taken) => {
-    // A host that is finished is only kept from others, so it cannot hold the rest up.
-    const refused = taken.hosts.filter((host) => due.has(host.hostname) && !succeeded(host));
-    const missing = taken.missing.filter(({ hostname }) => due.has(hostname));
+    // Once hosts have changed, their checks and rollbacks are due whoever refuses. That host will refuse its own step.
+    const counts = (hostname: string): boolean => due.has(hostname) && state.changed.size === 0;
+    const refused = taken.hosts.filter((host) => counts(host.hostname) && !succeeded(host));
+    const missing = taken.missing.filter(({ hostname }) => counts(hostname));
     record.answered("build", { hosts: refused, missing });
     if (refused.length > 0 || missing.some(({ excused }) => !excused) || taken.problem || driver.isStopped()) {
       for (const { hostname } of [...refused, ...missing]) due.delete(hostname);
