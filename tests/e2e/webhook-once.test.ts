@@ -182,8 +182,9 @@ test("after a restart, a locked host does not keep an ill canary from being roll
   await (await serve(lab, config)).finished(1);
   expect(running(lab)).toEqual(["first", "first"]);
 
-  // Nor does it get that commit by following its branch.
-  await lab.hosts.a.restart({ follow: "master" });
+  // Nor does it get that commit by following a branch.
+  await lab.repo.git("push", "-q", "origin", `${commit}:refs/heads/stable`);
+  await lab.hosts.a.restart({ follow: "stable" });
   const state = () => lab.cli(["status", "deploy.test.a", "--json"]).then(({ json }) => json.hosts[0].follow.state);
   await until(async () => (await state()) === "failed");
   expect(tries(lab.hosts.a, "new")).toBe(1);
