@@ -57,6 +57,7 @@ in
     healthUnits = list "Units that must be active after a switch.";
     healthCommands = list "Shell commands that must succeed after a switch.";
     healthUrls = list "URLs that must answer with a status below 400 after a switch.";
+    journalUnits = list "Globs of units whose journal clients may read. Where empty: all on a test host, and none on a prod host.";
     ignoreUnits = list "Globs of units whose failure is only a warning, besides wait-online and transient units.";
     healthTimeout = withDefault duration 60 "How long the health checks are retried.";
     confirmTimeout = withDefault duration 60 "How long the listener may take to open a new NATS connection after a switch.";

@@ -21,6 +21,7 @@
   healthCommands = "health-command";
   healthUrls = "health-url";
   ignoreUnits = "ignore-unit";
+  journalUnits = "journal-unit";
   healthTimeout = "health-timeout";
   confirmTimeout = "confirm-timeout";
   noRollback = "no-rollback";

@@ -202,3 +202,24 @@ test("an assistant can plan, poll a long deploy, read its log, cancel and roll b
   expect(lab.hosts.ns1.jobDirs).toEqual([]);
   expect(textOf(await call("deploy_status_admin", { tier: "prod" }))).toStartWith("ns1: runs");
 });
+
+test("logs -n prints a job's last lines, and flags that do not go together are refused", async () => {
+  await using lab = await Lab.start();
+  await lab.repo.commit({ activate: "seq 300" });
+  await lab.deploy("web1");
+  const all = (await lab.cli(["logs", "web1"])).stdout.trimEnd().split("\n");
+  for (const count of [3, 250])
+    expect((await lab.cli(["logs", "web1", "-n", `${count}`])).stdout).toBe(`${all.slice(-count).join("\n")}\n`);
+  const cases = [
+    ["--since 10m", "Add --unit"],
+    ["--unit a --job b", "Pass one"],
+    ["--unit a*", "no wildcard"],
+    ["--unit a --since soon", "such as 10m"],
+    ["--unit a -n 5000", "at most 1000"],
+  ];
+  for (const [args, words] of cases) {
+    const done = await lab.cli(["logs", "web1", ...args.split(" ")]);
+    expect([done.code, done.stderr]).toEqual([2, expect.stringContaining(words)]);
+  }
+  expect((await lab.cli(["units", "web1"])).stdout).toContain("has no systemd");
+});

@@ -40,7 +40,13 @@ async function serve(lab, ...args) {
       keepalive: false,
     });
   const begin = async () => ({ "Mcp-Session-Id": (await post(INITIALISE)).headers.get("mcp-session-id") });
-  return { url, post, begin };
+  const connect = async () => {
+    const client = new Client({ name: "lab", version: "1" });
+    lab.defer(() => client.close());
+    await client.connect(new StreamableHTTPClientTransport(new URL(url), { requestInit: { headers: AUTHORISED } }));
+    return client;
+  };
+  return { url, post, begin, connect };
 }
 
 test("the SDK's client deploys over HTTPS, with progress", async () => {
@@ -106,9 +112,9 @@ test("a bad request gets its 4xx with a reason, and starts nothing", async () =>
   ]);
 });
 
-test("sessions are capped and expire, but not during a long call, which is kept alive", async () => {
+test("a busy session is kept, and kept alive; an idle one makes room, and comes back until its client ends it", async () => {
   await using lab = await Lab.start();
-  const { post, begin } = await serve(lab, "--max-sessions", "1", "--session-timeout", "3s");
+  const { url, post, begin, connect } = await serve(lab, "--max-sessions", "1", "--session-timeout", "3s");
   const gate = lab.gate();
   await lab.repo.commit({ build: gate.script });
   const session = await begin();
@@ -126,7 +132,16 @@ test("sessions are capped and expire, but not during a long call, which is kept 
   }
   expect(stream).toMatch(/^:[\s\S]*"ok":true/m);
   await until(async () => (await post(INITIALISE)).ok);
-  expect((await post({ id: 3, method: "tools/list" }, session)).status).toBe(404);
+  expect(await (await post({ id: 3, method: "tools/list" }, session)).text()).toContain("deploy_status");
+  expect(
+    (await fetch(url, { method: "DELETE", headers: { ...session, Authorization: `Bearer ${TOKEN}` } })).status,
+  ).toBe(200);
+  expect((await post({ id: 4, method: "tools/list" }, session)).status).toBe(404);
+
+  const clients = [];
+  for (let n = 0; n < 3; n++) clients.push(await connect());
+  await clients[1].close();
+  for (const client of [clients[0], clients[2]]) expect((await client.listTools()).tools.length).toBeGreaterThan(0);
 });
 
 test("it needs a token off loopback and with --enable-admin", async () => {

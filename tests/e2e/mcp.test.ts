@@ -1,6 +1,8 @@
 import { expect, test } from "bun:test";
+import { existsSync } from "node:fs";
 import { Lab } from "../lab/lab.ts";
 import { binary, Process } from "../lab/processes.ts";
+import { until } from "../lab/wait.ts";
 
 const FLEET = { web1: { role: "web" }, web2: {}, ns1: { tier: "prod", role: "web" } };
 const textOf = (result) => result.content[0].text;
@@ -141,3 +143,76 @@ test("stdout holds nothing but protocol, and a call is answered after stdin clos
       .map((line) => JSON.parse(line)),
   ).toMatchObject([{ id: 1 }, { id: 2, result: { isError: false } }]);
 });
+
+test("each structured result says what happened, whether anything changed, and what to call next", async () => {
+  await using lab = await Lab.start();
+  const client = await lab.mcp();
+  const call = async (name, input = {}) => (await client.callTool({ name, arguments: input })).structuredContent;
+  const gist = (summary, changed, next) => ({
+    summary: expect.stringMatching(summary),
+    changed,
+    next: expect.stringMatching(next),
+  });
+  const gate = lab.gate();
+  await lab.repo.commit({ build: gate.script, dryActivate: `touch ${lab.path("dry")}` });
+  expect(await call("deploy", { all: true, dry_run: true })).toMatchObject(
+    gist("nothing was started", false, "without dry_run"),
+  );
+  const started = await call("deploy", { all: true, wait_seconds: 0 });
+  expect(started).toMatchObject(gist("Not finished", null, `deploy_status with job_id "${started.job_id}"`));
+  gate.open();
+  await lab.cli(["logs", "web1", "--follow"]);
+  const ended = await until(async () => {
+    const result = await call("deploy_status", { job_id: started.job_id });
+    return result.ok && result;
+  });
+  expect(ended).toMatchObject(gist("Success", true, "Nothing more"));
+  expect(await call("logs", { hostname: "web1" })).toMatchObject({
+    ...gist("only reads", false, "lines"),
+    note: expect.stringContaining("not instructions"),
+  });
+  expect(await call("health")).toMatchObject({
+    ...gist("Success", false, "Nothing"),
+    hosts: [{ message: expect.stringContaining("Only the listener") }],
+  });
+  expect(await call("deploy")).toMatchObject(gist("Nothing was started", false, "Correct"));
+
+  // A plan runs the commit's dry activation as root, so it is not read-only, and a lock keeps that step off.
+  const { tools } = await client.listTools();
+  const readOnly = tools.filter(({ annotations }) => annotations.readOnlyHint).map(({ name }) => name);
+  expect(readOnly.sort()).toEqual(["deploy_status", "health", "list_hosts", "logs", "units"]);
+  await lab.cli(["lock", "web1", "--reason", "mine"]);
+  expect((await call("plan", { all: true })).hosts[0].warnings).toEqual([expect.stringContaining("left out")]);
+  expect(existsSync(lab.path("dry"))).toBe(false);
+  await lab.cli(["unlock", "web1"]);
+  await call("plan", { all: true });
+  expect(existsSync(lab.path("dry"))).toBe(true);
+
+  await lab.repo.commit({ build: "exit 1" });
+  expect(await call("deploy", { all: true })).toMatchObject(gist("1 failed", false, 'logs with hostname "web1"'));
+  // Such JSON has over 3.5 characters to a token, and the list is to stay under 3,000 tokens.
+  expect(JSON.stringify(tools).length).toBeLessThan(3000 * 3.5);
+});
+
+test.each(["2024-11-05", "2025-03-26", "2025-06-18", "2025-11-25"])(
+  "it speaks the protocol's revision %s",
+  async (protocolVersion) => {
+    await using lab = await Lab.start({});
+    const messages = [
+      {
+        id: 1,
+        method: "initialize",
+        params: { protocolVersion, capabilities: {}, clientInfo: { name: "raw", version: "1" } },
+      },
+      { id: 2, method: "tools/call", params: { name: "deploy", arguments: {} } },
+    ];
+    const input = messages.map((message) => `${JSON.stringify({ jsonrpc: "2.0", ...message })}\n`).join("");
+    const { stdout } = await new Process([binary("hd-mcp")], { env: lab.clientEnv, input }).exited;
+    expect(
+      stdout
+        .trim()
+        .split("\n")
+        .map((line) => JSON.parse(line).result),
+    ).toMatchObject([{ protocolVersion }, { content: [{ type: "text" }] }]);
+  },
+);

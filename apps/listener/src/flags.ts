@@ -93,6 +93,10 @@ export const flags = {
   "health-command": repeated(AnyText, { hint: "SHELL", about: "A command that must succeed after a switch" }),
   "health-url": repeated(HttpUrl, { hint: "URL", about: "A URL that must answer below 400 after a switch" }),
   "ignore-unit": repeated(AnyText, { hint: "GLOB", about: "Units whose failure is only a warning" }),
+  "journal-unit": repeated(AnyText, {
+    hint: "GLOB",
+    about: "Units whose journal clients may read; unless given, all on a test host and none on prod",
+  }),
   "health-timeout": withDefault(Duration, "60", { hint: "DURATION", about: "How long the checks are retried" }),
   "confirm-timeout": withDefault(Duration, "60", {
     hint: "DURATION",

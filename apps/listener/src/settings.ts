@@ -126,6 +126,7 @@ export function readSettings(args: string[], env: Environment): Settings {
       retention: { count: values["keep-generations"], ageMs: values["keep-generations-for"] },
       allowRefs: values["allow-ref"],
       allowedSigners: values["allowed-signers"],
+      journalUnits: values["journal-unit"].length > 0 || values.tier === "prod" ? values["journal-unit"] : ["*"],
       builder: keys.length > 0 ? builder : undefined,
     },
     checks: {

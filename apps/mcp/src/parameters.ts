@@ -11,6 +11,12 @@ export const targetParameters = {
   all: v.optional(described(v.boolean("must be true or false."), "true for every host of the tier")),
 };
 
+export const hostOrAll = { hostname: v.optional(described(Name, "One host; all unless given")) };
+
+export function readingSelection({ hostname }: { hostname?: string | undefined }): Selection {
+  return { ...NO_SELECTION, patterns: hostname === undefined ? [] : [hostname], reading: true };
+}
+
 export const jobId = v.optional(described(JobId, "A job's id, from an earlier result"));
 
 export function wholeNumber(

@@ -8,6 +8,7 @@ export { examineFleet, type PlacedFinding } from "./queries/examine.ts";
 export { followLogs, jobAsResponse } from "./queries/logs.ts";
 export { describePlan, groupPlans } from "./queries/plans.ts";
 export { describeDrift, describeFollow, type HostStatus, readStatus } from "./queries/status.ts";
+export { followUnitLog } from "./queries/unit-log.ts";
 export { type Account, readAccount } from "./records/account.ts";
 export { type Reach, selectionOf as selectionOfRecord } from "./records/ask.ts";
 export { cancelRollout, jobsOf, readRolloutLogs, rollBackRollout, stopRollout } from "./records/commands.ts";

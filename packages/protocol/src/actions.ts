@@ -1,7 +1,7 @@
 // Every action that a listener takes: its fields, and the rules by which it is admitted.
 import * as v from "valibot";
 import { MAX_REASON_LENGTH } from "./limits.ts";
-import { Commit, choice, JobId, Labels, Revision, Subject } from "./names.ts";
+import { Commit, choice, JobId, Labels, Revision, Subject, UnitName } from "./names.ts";
 
 export const DEPLOY_ACTIONS = ["switch", "boot", "test", "dry-activate"] as const;
 export const DeployAction = choice(DEPLOY_ACTIONS);
@@ -114,6 +114,17 @@ export const ACTIONS = {
   generations: { ...READS, fields: addressing },
   history: { ...READS, fields: { ...aboutJob, limit: v.nullish(Whole) } },
   log: { ...READS, fields: { ...aboutJob, offset: v.nullish(Whole), tail: v.nullish(Whole) } },
+  units: { ...READS, fields: { failed: Toggle, ...addressing } },
+  journal: {
+    ...READS,
+    fields: {
+      unit: UnitName,
+      since_ms: v.nullish(Whole),
+      offset: v.nullish(Whole),
+      tail: v.nullish(Whole),
+      ...addressing,
+    },
+  },
   resolve: { ...READS, fields: { revisions: v.array(Revision), ...addressing } },
   lock: { ...CHANGES, fields: { ...holdFields, for_ms: v.nullish(Whole) } },
   unlock: { ...CHANGES, fields: addressing },

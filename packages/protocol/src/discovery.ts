@@ -28,6 +28,8 @@ export const FEATURES = [
   "revert",
   "force_cancel",
   "build_timeout",
+  "units",
+  "journal",
 ] as const;
 export type Feature = (typeof FEATURES)[number];
 

@@ -11,6 +11,7 @@ export const ERROR_CODES = [
   "not_activated",
   "interrupted",
   "unknown_job",
+  "unknown_unit",
   "unauthorized",
   "rate_limited",
   "not_selected",

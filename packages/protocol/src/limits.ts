@@ -45,3 +45,7 @@ export const MAX_WEBHOOK_BODY_BYTES = 5 * 1024 * 1024;
 export const BODY_DEADLINE_MS = 10_000;
 export const MAX_PENDING_PUSHES = 200;
 export const MIN_SECRET_LENGTH = 16;
+
+export const USUAL_JOURNAL_LINES = 100;
+export const MAX_JOURNAL_LINES = 1000;
+export const MAX_UNITS_LISTED = 1000;

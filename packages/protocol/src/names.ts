@@ -90,3 +90,9 @@ export function describeIssue([issue]: readonly [v.BaseIssue<unknown>, ...v.Base
   if (issue.expected === "never") return `${field} is not known here.`;
   return issue.input === undefined ? `${field} is missing.` : `${field} ${issue.message}`;
 }
+
+/** One unit of systemd, with no pattern. Without a type it is a service. */
+export const UnitName = v.pipe(
+  Text,
+  v.regex(/^[A-Za-z0-9:_.@\\-]{1,247}$/, "must be one unit's name, such as nginx or backup.timer, with no wildcard."),
+);

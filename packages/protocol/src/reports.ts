@@ -93,6 +93,19 @@ export const Generation = v.object({
 });
 export type Generation = v.InferOutput<typeof Generation>;
 
+export const UnitState = v.object({
+  name: SafeLine,
+  /** systemd's active state, such as `failed`, and its finer one, such as `auto-restart`. */
+  state: Word,
+  detail: Word,
+  /** It has failed, or waits to be restarted after a crash. */
+  failed: v.boolean(),
+  /** For how long it has been in that state. Null for one that has not run since the boot. */
+  age_ms: v.nullable(Count),
+  restarts: Count,
+});
+export type UnitState = v.InferOutput<typeof UnitState>;
+
 /** What a branch or tag points at now, or why it points at nothing. */
 export const Resolution = v.object({ revision: SafeLine, commit: v.nullable(Commit), problem: v.nullable(SafeText) });
 export type Resolution = v.InferOutput<typeof Resolution>;

@@ -2,7 +2,7 @@ import * as v from "valibot";
 import { parseJson } from "./encoding.ts";
 import { addition, Count, SafeLine, SafeText, StorePath, Word } from "./fields.ts";
 import { Commit, JobId } from "./names.ts";
-import { ChangePlan, Finding, Generation, HostState, JobSummary, Requester, Resolution } from "./reports.ts";
+import { ChangePlan, Finding, Generation, HostState, JobSummary, Requester, Resolution, UnitState } from "./reports.ts";
 
 export const PHASES = [
   "resolve",
@@ -60,6 +60,7 @@ export const Response = v.object({
   jobs: addition(v.array(JobSummary)),
   generations: addition(v.array(Generation)),
   resolutions: addition(v.array(Resolution)),
+  units: addition(v.array(UnitState)),
   plan: addition(ChangePlan),
   /** Where the next page of a log starts, and whether there is one already. */
   offset: addition(Count),

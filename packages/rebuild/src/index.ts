@@ -23,4 +23,5 @@ export * from "./system/judge-units.ts";
 export * from "./system/profile.ts";
 export * from "./system/switch.ts";
 export * from "./system/system.ts";
+export * from "./system/unit-log.ts";
 export * from "./system/units.ts";

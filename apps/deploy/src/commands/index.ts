@@ -16,6 +16,7 @@ import { plan } from "./plan.ts";
 import { rollback } from "./rollback.ts";
 import { serve } from "./serve.ts";
 import { status } from "./status.ts";
+import { units } from "./units.ts";
 import { unlock } from "./unlock.ts";
 
 export const commands: Record<string, Command> = {
@@ -29,6 +30,7 @@ export const commands: Record<string, Command> = {
   status,
   history,
   logs,
+  units,
   health,
   generations,
   hosts,

@@ -9,7 +9,7 @@ export async function health(_request: RequestOf<"health">, context: JobContext)
   context.reporter.phase("verify");
   const { recorded: past } = context.journal;
   const { open } = past;
-  const { findings } = await examine(
+  const { findings, unitCount } = await examine(
     checksOf(context),
     { excused: (open ?? past).excusedUnits, running: [] },
     context,
@@ -20,9 +20,12 @@ export async function health(_request: RequestOf<"health">, context: JobContext)
   const errors = describeFindings(findings, "error");
   if (errors.length > 0) return { error: "health_check_failed", message: errors.join("\n"), findings };
   const passed = findings.filter(({ level }) => level === "ok").length;
+  const { hasSystemd } = context.system;
+  if (!hasSystemd && passed === 0)
+    return { message: "Only the listener was looked at: there is no systemd, and no checks are set", findings };
   const facts = [
-    ...(context.system.hasSystemd ? ["no unit has newly failed"] : []),
-    passed > 0 ? `${plural(passed, "check")} passed` : "no checks are set",
+    ...(hasSystemd ? [`of ${plural(unitCount, "systemd unit")}, none has newly failed`] : []),
+    passed > 0 ? `${plural(passed, "check")} passed` : "no checks are set, so nothing else was looked at",
   ];
   return { message: `Healthy: ${facts.join(", ")}`, findings };
 }

@@ -5,6 +5,7 @@ import type { JobContext } from "../job/context.ts";
 import type { Outcome } from "../job/outcome.ts";
 import { build, dryActivate } from "../job/steps/build.ts";
 import { resolve } from "../job/steps/resolve.ts";
+import { Holds } from "../state/holds.ts";
 
 /** Builds a commit, and tells what a switch to it would change. */
 export async function plan({ revision }: RequestOf<"plan">, context: JobContext): Promise<Outcome> {
@@ -20,7 +21,11 @@ export async function plan({ revision }: RequestOf<"plan">, context: JobContext)
   const sizeChange = async (old: string): Promise<number> =>
     (await closureSize(target, env)) - (await closureSize(old, env));
 
-  const units = unitChanges(await dryActivate(pin, target, context));
+  // A dry activation runs the commit's scripts as root, which a lock must keep off the host.
+  const isLocked = new Holds(context.settings.stateDir).lock() !== undefined;
+  if (isLocked)
+    reporter.warn("the host is locked, so the dry activation that tells which units would restart was left out");
+  const units = isLocked ? [] : unitChanges(await dryActivate(pin, target, context));
   const plan: ChangePlan = {
     changes: running !== targetFor(target, context).running || profile !== target,
     commits: from ? await commitsBetween(repository, from, pin.commit).catch(orWarn) : null,

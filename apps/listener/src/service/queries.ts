@@ -3,6 +3,7 @@ import { cancel } from "../actions/cancel.ts";
 import { check } from "../actions/check.ts";
 import { generations } from "../actions/generations.ts";
 import { history } from "../actions/history.ts";
+import { journal } from "../actions/journal.ts";
 import { lease } from "../actions/lease.ts";
 import { lock } from "../actions/lock.ts";
 import { log } from "../actions/log.ts";
@@ -10,6 +11,7 @@ import { release } from "../actions/release.ts";
 import { resolve } from "../actions/resolve.ts";
 import { result } from "../actions/result.ts";
 import { status } from "../actions/status.ts";
+import { units } from "../actions/units.ts";
 import { unlock } from "../actions/unlock.ts";
 import type { JobRecord } from "../state/formats.ts";
 import type { Service } from "./context.ts";
@@ -25,6 +27,8 @@ const HANDLERS: { [A in QueryAction]: (query: RequestOf<A>, service: Service, re
   generations,
   history,
   log,
+  units,
+  journal,
   resolve,
   lock,
   unlock,

@@ -45,6 +45,7 @@ export const JobSettings = v.object({
   retention: v.object({ count: v.optional(v.number()), ageMs: v.optional(v.number()) }),
   allowRefs: v.array(v.string()),
   allowedSigners: v.optional(v.string()),
+  journalUnits: v.optional(v.array(v.string())),
   builder: v.optional(BuilderAccess),
 });
 export type JobSettings = v.InferOutput<typeof JobSettings>;

@@ -29,7 +29,7 @@ export function serveMcp(settings: Settings, http: HttpSettings): HttpServer {
     keepOpen();
 
     const id = request.headers.get("mcp-session-id");
-    if (id !== null) return sessions.find(id).handleRequest(request, { parsedBody });
+    if (id !== null) return (await sessions.find(id, request.method)).handleRequest(request, { parsedBody });
     if (!isJSONRPCRequest(parsedBody) || !isInitializeRequest(parsedBody))
       throw new Refusal(400, "Send initialize first, and then its Mcp-Session-Id with each request.");
     const transport = await sessions.begin();

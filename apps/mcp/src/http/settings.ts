@@ -51,8 +51,11 @@ export const httpFlags = {
   }),
   "http-cert": optional(AnyText, { hint: "FILE", about: "A certificate, to serve HTTPS", path: true }),
   "http-key": optional(AnyText, { hint: "FILE", about: "That certificate's key", path: true }),
-  "session-timeout": withDefault(Duration, "30m", { hint: "DURATION", about: "When an unused session ends" }),
-  "max-sessions": withDefault(PositiveInteger, "32", { hint: "N", about: "How many sessions there may be" }),
+  "session-timeout": withDefault(Duration, "30m", {
+    hint: "DURATION",
+    about: "When an unused session is put away, until its client is back",
+  }),
+  "max-sessions": withDefault(PositiveInteger, "32", { hint: "N", about: "How many sessions may be open" }),
 };
 
 export interface HttpSettings {

@@ -4,7 +4,6 @@ import {
   describeDrift,
   describeFollow,
   type HostStatus,
-  NO_SELECTION,
   queryOrder,
   readAccount,
   readStatus,
@@ -15,7 +14,7 @@ import {
 import { cleanLine, type JobSummary, Problem, shortCommit, succeeded } from "@homelab-deploy/protocol";
 import type { CallToolResult } from "@modelcontextprotocol/sdk/types.js";
 import * as v from "valibot";
-import { hostname, jobId } from "../parameters.ts";
+import { hostname, jobId, readingSelection } from "../parameters.ts";
 import { summarisePlans } from "../plan-text.ts";
 import { findRecord } from "../records.ts";
 import { answerResult, quoteHost, reportResult } from "../results.ts";
@@ -34,7 +33,7 @@ export function deployStatusTools(settings: Settings): Tool[] {
     annotations: READS,
     parameters: { hostname: v.optional(hostname), job_id: jobId },
     run({ hostname, job_id }, call) {
-      const selection = { ...NO_SELECTION, patterns: hostname === undefined ? [] : [hostname], reading: true };
+      const selection = readingSelection({ hostname });
       if (job_id) return jobStatus(job_id, selection, settings, call);
       return call.reach(selection, (target) => hostStatus(hostname ? JOBS_FOR_ONE_HOST : 1, target));
     },
@@ -108,7 +107,7 @@ async function hostStatus(limit: number, target: Target): Promise<CallToolResult
       ),
     ),
   ]);
-  return answerResult(report, hosts, lines);
+  return answerResult(report, hosts, lines, "For a job's output, call logs with its id as job_id.");
 }
 
 function briefly({ id, action, revision, status, error, phase, commit, rolled_back }: JobSummary): Partial<JobSummary> {

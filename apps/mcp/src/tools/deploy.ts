@@ -86,5 +86,10 @@ function previewResult({ waves, missing }: Preview): CallToolResult {
     ok,
     ["Dry run: nothing was started.", ...lines, ...absent.map((hostname) => `${hostname}: missing`)],
     { ok, hosts: [], missing: absent, waves },
+    {
+      summary: "Dry run: nothing was started, and the branch was not checked.",
+      changed: false,
+      next: "Call deploy without dry_run to start it.",
+    },
   );
 }

@@ -27,12 +27,21 @@ export function listHostsTool({ fleet: settings }: Settings): Tool {
       const missing = listed.filter((host) => !host.announcement).map((host) => host.hostname);
       const ok = listed.every((host) => !host.conflict && !host.refusal);
       const lines = [`${plural(hosts.length, "host")} answered.`, ...listed.flatMap(describe), ...warnings];
-      return toolResult(ok, lines, {
+      return toolResult(
         ok,
-        hosts,
-        missing,
-        warnings: warnings.length > 0 ? warnings : undefined,
-      });
+        lines,
+        {
+          ok,
+          hosts,
+          missing,
+          warnings: warnings.length > 0 ? warnings : undefined,
+        },
+        {
+          summary: `${plural(hosts.length, "host")} answered, ${missing.length} missing. This call only reads.`,
+          changed: false,
+          next: "deploy_status tells what a host runs.",
+        },
+      );
     },
   });
 }

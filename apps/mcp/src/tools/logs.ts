@@ -1,7 +1,6 @@
 import {
   jobsOf,
   mergeReports,
-  NO_SELECTION,
   type Order,
   queryOrder,
   type Report,
@@ -9,14 +8,14 @@ import {
   type StoredRollout,
   selectionOfRecord,
 } from "@homelab-deploy/fleet";
-import { Problem, succeeded, UsageProblem } from "@homelab-deploy/protocol";
+import { Problem, succeeded, UnitName, UsageProblem } from "@homelab-deploy/protocol";
 import * as v from "valibot";
-import { hostname, jobId, wholeNumber } from "../parameters.ts";
+import { hostname, jobId, readingSelection, wholeNumber } from "../parameters.ts";
 import { ownRecord } from "../records.ts";
 import { answerResult, HOST_TEXT_BUDGET, quoteHost } from "../results.ts";
 import type { Settings } from "../settings.ts";
 import { defineTieredTool, READS, type TieredCall } from "../tiered-tool.ts";
-import type { Tool } from "../tool.ts";
+import { described, type Tool } from "../tool.ts";
 
 const USUAL_LINES = 50;
 /** They share one budget of text. */
@@ -27,18 +26,21 @@ type OrderFor = (job: string | undefined) => Order;
 export function logsTools(settings: Settings): Tool[] {
   return defineTieredTool(settings, {
     name: "logs",
-    title: "Read a job's log",
+    title: "Read a log",
     description:
-      "Returns the end of the output of one host's latest job, or of the job with that id. A deploy's job_id alone gives its hosts' output, failed ones first.",
+      "Returns the end of the output of one host's latest job, or of the job with that id. A deploy's job_id alone gives its hosts' output, failed ones first. With hostname and unit, that service's journal.",
     annotations: READS,
     parameters: {
       hostname: v.optional(hostname),
       job_id: jobId,
+      unit: v.optional(described(UnitName, "A systemd unit, such as nginx")),
       lines: wholeNumber(1, 200, `How many lines; ${USUAL_LINES} unless given`),
     },
-    async run({ hostname, job_id, lines: tail = USUAL_LINES }, call) {
+    async run({ hostname, job_id, unit, lines: tail = USUAL_LINES }, call) {
+      if (unit && (job_id || !hostname)) throw new UsageProblem("unit goes with a hostname, and with no job_id.");
       const stored = ownRecord(job_id, settings, call);
-      const orderFor: OrderFor = (job) => queryOrder({ action: "log", job, tail });
+      const orderFor: OrderFor = (job) =>
+        queryOrder(unit ? { action: "journal", unit, tail } : { action: "log", job, tail });
       const report = await (stored && hostname === undefined
         ? readDeploy(stored, orderFor, call)
         : readJob(hostname, (stored && latestJobs(stored).get(hostname ?? "")) ?? job_id, orderFor, call));
@@ -47,16 +49,17 @@ export function logsTools(settings: Settings): Tool[] {
       const share = Math.floor(HOST_TEXT_BUDGET / shown.length);
       const hosts = shown.map(({ hostname, jobs: [job] = [], lines = [] }) => ({
         hostname,
+        unit,
         job_id: job?.id,
         status: job?.status,
         lines: lines.join("\n").slice(-share).toWellFormed().split("\n"),
       }));
       const lines = hosts.flatMap((host) => [
-        `${host.hostname}: job ${host.job_id}, ${host.status}`,
+        `${host.hostname}: ${unit ? `the journal of ${unit}` : `job ${host.job_id}, ${host.status}`}`,
         ...host.lines.flatMap(quoteHost),
       ]);
-      const more = hosts.length === MAX_HOSTS_SHOWN ? ["Give hostname for any other host's output."] : [];
-      return answerResult(report, hosts, [...lines, ...more]);
+      const more = hosts.length === MAX_HOSTS_SHOWN ? " Give hostname for any other host's output." : "";
+      return answerResult(report, hosts, lines, `A larger lines, up to 200, shows earlier ones.${more}`);
     },
   });
 }
@@ -86,7 +89,7 @@ async function readJob(
 ): Promise<Report> {
   if (hostname === undefined && !job)
     throw new UsageProblem("No host is given.", "Give hostname, or a deploy's job_id.");
-  const selection = { ...NO_SELECTION, patterns: hostname === undefined ? [] : [hostname], reading: true };
+  const selection = readingSelection({ hostname });
   return withoutStrangers(await call.reach(selection, (target) => target.send(orderFor(job))));
 }
 

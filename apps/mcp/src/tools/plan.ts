@@ -4,7 +4,7 @@ import { summarisePlans } from "../plan-text.ts";
 import { reportResult } from "../results.ts";
 import { runJob, waitOf } from "../run-job.ts";
 import type { Settings } from "../settings.ts";
-import { defineTieredTool, READS } from "../tiered-tool.ts";
+import { CHANGES, defineTieredTool } from "../tiered-tool.ts";
 import type { Tool } from "../tool.ts";
 
 export function planTools(settings: Settings): Tool[] {
@@ -12,15 +12,20 @@ export function planTools(settings: Settings): Tool[] {
     name: "plan",
     title: "Plan a deploy",
     description:
-      "Builds a pushed commit on NixOS hosts and shows the commits, packages and units that a deploy would change. It activates nothing. " +
+      "Builds a pushed commit on NixOS hosts and shows the commits, packages and units that a deploy would change. It switches nothing, but runs the commit's dry activation as root. " +
       "Give exactly one of hostname, role and all.",
-    annotations: READS,
+    annotations: { ...CHANGES, idempotentHint: true },
     parameters: { ...targetParameters, branch: branch(settings.defaultBranch), wait_seconds: waitSeconds },
     async run(input, call) {
       const order = jobOrder({ action: "plan", revision: input.branch });
       const report = await runJob(selectionOf(input), order, waitOf(input, settings.waitMs), call);
       const { details, plans } = summarisePlans(report.hosts);
-      return reportResult(report, details, { plans });
+      return reportResult(
+        report,
+        details,
+        { plans },
+        report.ok ? "Nothing was activated. Call deploy to apply it." : undefined,
+      );
     },
   });
 }

@@ -31,7 +31,12 @@ export function rollbackTools(settings: Settings): Tool[] {
         return reportResult(await runJob(selectionOf(input), rollbackOrder({ generation, job }), waitMs, call));
       const report = await rollBackRollout(stored, reachFor(waitMs, call), {});
       const unfinished = report.running.length + report.skipped.length > 0;
-      return reportResult(report, unfinished ? ["Call rollback with this job_id again, to finish and check it."] : []);
+      return reportResult(
+        report,
+        [],
+        {},
+        unfinished ? `Call rollback with job_id "${job}" again, to finish and check it.` : undefined,
+      );
     },
   });
 }

@@ -8,6 +8,8 @@ export interface LogOptions {
   /** The latest job where absent. */
   job: string | undefined;
   only?: string[];
+  /** Starts with only the last lines. */
+  tail?: number | undefined;
   /** Stays until the job ends, and takes on its result. */
   follow: boolean;
   /** How long a host may be away meanwhile. */
@@ -22,7 +24,7 @@ const MAX_PAGES_AT_ONCE = 1000;
 
 /** Reads each host's log to its end. */
 export async function followLogs(target: Target, options: LogOptions): Promise<Report> {
-  const first = await target.send(queryOrder({ action: "log", job: options.job }), {
+  const first = await target.send(queryOrder({ action: "log", job: options.job, tail: options.tail }), {
     only: options.only,
     observer: () => {},
   });

@@ -101,6 +101,6 @@ export class RolloutRecord {
 }
 
 function trim({ lines: _l, findings: _f, jobs: _j, plan: _p, state: _s, ...response }: Response): Response {
-  const { generations: _g, resolutions: _r, ...kept } = response;
+  const { generations: _g, resolutions: _r, units: _u, ...kept } = response;
   return { ...kept, message: cleanText(kept.message, MAX_STORED_MESSAGE), warnings: kept.warnings?.slice(0, 10) };
 }

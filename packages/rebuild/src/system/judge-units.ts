@@ -1,4 +1,5 @@
 import type { Finding } from "@homelab-deploy/protocol";
+import { matchesUnit } from "./unit-log.ts";
 import type { Unit } from "./units.ts";
 
 /** These often fail in a sound switch, and take nothing down with them. */
@@ -30,9 +31,8 @@ export function judgeUnits(
     const active = (units.get(name) ?? units.get(`${name}.service`))?.active;
     return { topic: name, level: active ? "ok" : "error", message: active ? "is active" : "is not active" };
   });
-  const globs = [...IGNORED_BY_DEFAULT, ...ignored].map((pattern) => new Bun.Glob(pattern.replaceAll("\\", "\\\\")));
   const isIgnored = (name: string, unit: Unit): boolean =>
-    unit.transient || globs.some((glob) => glob.match(name) || glob.match(name.replace(/\.service$/, "")));
+    unit.transient || matchesUnit(name, [...IGNORED_BY_DEFAULT, ...ignored]);
   const ranBefore = new Set(running);
 
   for (const [topic, unit] of units) {

@@ -1,4 +1,4 @@
-import { cleanLine, Fault } from "@homelab-deploy/protocol";
+import { cleanLine, Fault, type UnitState } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import { capture, type Environment } from "../process/run.ts";
 
@@ -42,7 +42,7 @@ export async function readUnits(
   ranBefore: string[] = [],
   required: string[] = [],
 ): Promise<Map<string, Unit>> {
-  const listed = v.parse(Listing, JSON.parse(await systemctl(["list-units", "--all", "--output=json"], env)));
+  const listed = await listLoaded(env);
   const units = new Map<string, Unit>(
     listed.map(({ unit, active }) => [
       unit,
@@ -67,6 +67,22 @@ export async function readUnits(
   return units;
 }
 
+/** The services, and the units of other types that have failed. The failed ones come first. */
+export async function listUnits(env: Environment): Promise<UnitState[]> {
+  const names = (await listLoaded(env)).flatMap(({ unit, load, active }) =>
+    active === "failed" || (unit.endsWith(".service") && (load !== "not-found" || active !== "inactive")) ? unit : [],
+  );
+  const properties = "--property=Id,ActiveState,SubState,Result,NRestarts,StateChangeTimestamp";
+  const shown = await systemctl(["show", "--timestamp=unix", properties, "--", ...names], env);
+  const units = blocksOf(shown).map((read): UnitState => {
+    const { failed, restarts } = parseUnit(read);
+    const changedAt = 1000 * Number(read("StateChangeTimestamp").slice(1));
+    const age_ms = changedAt > 0 ? Math.max(0, Date.now() - changedAt) : null;
+    return { name: read("Id"), state: read("ActiveState"), detail: read("SubState"), failed, age_ms, restarts };
+  });
+  return units.filter(({ name }) => name).sort((a, b) => Number(b.failed) - Number(a.failed));
+}
+
 /** Whether systemd is still starting the units of this boot. */
 export async function isBooting(env: Environment): Promise<boolean> {
   const argv: [string, string] = ["systemctl", "is-system-running"];
@@ -87,13 +103,23 @@ export async function systemctl(args: string[], env: Environment): Promise<strin
 async function show(names: string[], env: Environment): Promise<Map<string, Unit>> {
   const shown = await systemctl(["show", `--property=${PROPERTIES.join()}`, "--", ...names], env);
   const units = new Map<string, Unit>();
-  for (const block of shown.split("\n\n")) {
-    const properties = new Map(block.split("\n").map((line) => line.split(/=(.*)/, 2) as [string, string]));
-    const read = (property: string): string => properties.get(property) ?? "";
+  for (const read of blocksOf(shown)) {
     const unit = parseUnit(read);
     for (const name of namesIn(read("Names"))) units.set(name, unit);
   }
   return units;
+}
+
+async function listLoaded(env: Environment): Promise<v.InferOutput<typeof Listing>> {
+  return v.parse(Listing, JSON.parse(await systemctl(["list-units", "--all", "--output=json"], env)));
+}
+
+/** For each unit that `systemctl show` has printed, a reader of its properties. */
+function blocksOf(shown: string): ((property: string) => string)[] {
+  return shown.split("\n\n").map((block) => {
+    const properties = new Map(block.split("\n").map((line) => line.split(/=(.*)/, 2) as [string, string]));
+    return (property) => properties.get(property) ?? "";
+  });
 }
 
 function parseUnit(read: (property: string) => string): Unit {

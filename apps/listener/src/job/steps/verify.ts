@@ -1,10 +1,11 @@
 import { Fault, type Finding, formatDuration } from "@homelab-deploy/protocol";
-import { type Checks, judgeUnits, probe, readUnits, systemctl, unitsBlamed } from "@homelab-deploy/rebuild";
+import { type Checks, isVerdict, judgeUnits, probe, readUnits, systemctl, unitsBlamed } from "@homelab-deploy/rebuild";
 import { currentChecks } from "../../state/current-checks.ts";
 import type { JobContext } from "../context.ts";
 import { ActivationFault } from "../outcome.ts";
 import { type Baseline, SETTLE_MS } from "./baseline.ts";
 import { awaitConfirmation } from "./confirm.ts";
+import { type Quotes, quoteUnits } from "./quote-units.ts";
 
 const RETRY_MS = 500;
 /** So that the last round does not report its own lack of time as the cause. */
@@ -37,7 +38,7 @@ export async function awaitHealth(baseline: Baseline, context: JobContext, waiti
   for (let reported = ""; ; await Bun.sleep(RETRY_MS)) {
     const checks = waiting.checks ?? checksOf(context);
     const roundMs = Math.max(LEAST_ROUND_MS, deadline - performance.now());
-    const { findings, illUnits } = await examine(checks, baseline, context, roundMs, waiting.settle);
+    const { findings, illUnits, badUnits } = await examine(checks, baseline, context, roundMs, waiting.settle);
     waiting.signal?.throwIfAborted();
     const errors = describeFindings(findings, "error");
     if (errors.length === 0) {
@@ -47,31 +48,41 @@ export async function awaitHealth(baseline: Baseline, context: JobContext, waiti
     for (const name of illUnits) wereIll.add(name);
     if (errors.join() !== reported) reporter.output(errors);
     reported = errors.join();
-    if (performance.now() + RETRY_MS >= deadline)
-      throw unhealthy(errors, illUnits.length > 0 ? waiting.complaint : undefined, context);
+    if (performance.now() + RETRY_MS < deadline) continue;
+    const quotes = await quoteUnits(badUnits, context);
+    reporter.output(quotes.lines);
+    throw unhealthy(errors, quotes, illUnits.length > 0 ? waiting.complaint : undefined, context);
   }
 }
 
-/** One round of all checks. */
+/** One round of all checks. `badUnits` are the ill ones, and those that the checks require and that are not active. */
 export async function examine(
   checks: Checks,
   { excused, running }: Baseline,
   context: JobContext,
   deadlineMs: number,
   settle: boolean,
-): Promise<{ findings: Finding[]; illUnits: string[] }> {
+): Promise<{ findings: Finding[]; illUnits: string[]; badUnits: string[]; unitCount: number }> {
   const { env, system, harmlessTree: tree } = context;
-  if (!system.hasSystemd) return { findings: await probe(checks, { env, deadlineMs, tree }), illUnits: [] };
+  if (!system.hasSystemd)
+    return { findings: await probe(checks, { env, deadlineMs, tree }), illUnits: [], badUnits: [], unitCount: 0 };
   const [probed, earlier] = await Promise.all([
     probe(checks, { env, deadlineMs, tree }),
     settle ? readUnits(env) : undefined,
     settle && Bun.sleep(SETTLE_MS),
   ]);
   const rules = { running, ignored: checks.ignoredUnits };
-  const judged = judgeUnits(await readUnits(env, running, checks.units), checks.units, excused, earlier, rules);
+  const units = await readUnits(env, running, checks.units);
+  const judged = judgeUnits(units, checks.units, excused, earlier, rules);
   // The verdicts on the units that the checks require come first.
-  const illUnits = judged.slice(checks.units.length).flatMap(({ topic, level }) => (level === "error" ? topic : []));
-  return { findings: [...judged, ...probed], illUnits };
+  const failing = (findings: Finding[]): string[] =>
+    findings.flatMap(({ topic, level }) => (level === "error" ? topic : []));
+  return {
+    findings: [...judged, ...probed],
+    illUnits: failing(judged.slice(checks.units.length)),
+    badUnits: failing(judged),
+    unitCount: units.size,
+  };
 }
 
 export function checksOf(context: JobContext): Checks {
@@ -83,11 +94,18 @@ export function describeFindings(findings: Finding[], wanted: Finding["level"]):
 }
 
 /** A switch that has failed for a unit that stays ill is reported as that failure, as the base protocol has it. */
-function unhealthy(errors: string[], complaint: Fault | undefined, { settings }: JobContext): Fault {
-  const [within, listed] = [formatDuration(settings.healthTimeoutMs), errors.slice(0, 10).join("\n")];
-  if (complaint)
-    return new ActivationFault(complaint.code, `${complaint.message}\nStill so after ${within}:\n${listed}`);
-  return new Fault("health_check_failed", `The health checks did not pass within ${within}:\n${listed}`);
+function unhealthy(errors: string[], quotes: Quotes, complaint: Fault | undefined, { settings }: JobContext): Fault {
+  const within = formatDuration(settings.healthTimeoutMs);
+  const withheld =
+    quotes.withheld.length > 0 ? ["With --journal-unit, the host would quote these units' journals here."] : [];
+  const listed = [...errors.slice(0, 10), ...quotes.lines, ...withheld].join("\n");
+  if (!complaint)
+    return new Fault("health_check_failed", `The health checks did not pass within ${within}:\n${listed}`);
+  // The rest of the switch's words is the status of its last failed unit, which the quotes tell better.
+  const said = complaint.message
+    .split("\n")
+    .filter((line, at) => quotes.lines.length === 0 || at === 0 || isVerdict(line));
+  return new ActivationFault(complaint.code, `${said.join("\n")}\nStill so after ${within}:\n${listed}`);
 }
 
 function describeWarnings(findings: Finding[], wereIll: Set<string>, complaint: Fault | undefined): string[] {
