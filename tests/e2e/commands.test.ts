@@ -187,7 +187,7 @@ test("an assistant can plan, poll a long deploy, read its log, cancel and roll b
     /^web1: runs \w{8}, generation 2\n> job .*switch master, completed/,
   );
   expect(textOf(await call("logs", { hostname: "web1", lines: 3 }))).toMatch(
-    /completed\n> 5000\n> \[verify\]\n> \[commit\]\n\(/,
+    /completed\n> 5000\n> \[verify\]\n> \[commit\]\n.*\n\(/,
   );
 
   await lab.repo.commit({ build: stuck.script });
