@@ -21,7 +21,7 @@ export interface WaitingHost extends Waiter {
   send(response: Omit<BuilderResponse, "hostname">): void;
 }
 
-/** A host that was killed sends no cancel. This outlasts a restart of NATS. */
+/** A host that was killed sends no cancel. Time without NATS does not count. */
 const GONE_AFTER_MS = 30_000;
 const SWEEP_MS = 3_600_000;
 const PROGRESS = { status: "progress", error: null, message: "" } as const;
@@ -38,6 +38,7 @@ export class Builder {
   constructor(
     private readonly settings: BuilderSettings,
     private readonly cache: Cache,
+    private readonly isConnected: () => boolean,
   ) {
     this.queue = new Queue(settings.maxBuilds, settings.priorityHosts);
     this.systems = new Systems(settings.stateDir);
@@ -49,10 +50,18 @@ export class Builder {
     return { url: this.settings.cacheUrl, public_key: this.cache.publicKey };
   }
 
-  /** Serves again what hosts may have been downloading. */
+  /** Keeps and serves again what hosts may have been downloading. */
   async resume(): Promise<void> {
-    const systems = this.sweep();
-    for (const system of this.settings.cacheAddress ? systems : []) await this.cache.offer(system, {});
+    const { log, cacheAddress } = this.settings;
+    this.sweep();
+    for (const { system, link } of this.systems.roots()) {
+      try {
+        await this.work.registerRoot(system, link);
+        if (cacheAddress) await this.cache.offer(system, {});
+      } catch (error) {
+        log.error("not_served", { system, message: asFault(error).message });
+      }
+    }
   }
 
   add(host: WaitingHost, wanted: Wanted): void {
@@ -138,6 +147,7 @@ export class Builder {
   }
 
   private beat(): void {
+    if (!this.isConnected()) for (const host of this.queue.waiters) host.heardAt = performance.now();
     for (const host of this.queue.waiters) if (performance.now() - host.heardAt > GONE_AFTER_MS) this.remove(host);
     const places = this.places();
     for (const host of this.queue.waiters) host.send({ ...PROGRESS, place: places.get(host) });
@@ -149,14 +159,11 @@ export class Builder {
     );
   }
 
-  private sweep(): string[] {
+  private sweep(): void {
     try {
-      const systems = this.systems.sweep(this.queue.builds.map(({ wanted }) => wanted));
-      this.cache.retain(systems);
-      return systems;
+      this.cache.retain(this.systems.sweep(this.queue.builds.map(({ wanted }) => wanted)));
     } catch (error) {
       this.settings.log.error("sweep_failed", { message: asFault(error).message });
-      return [];
     }
   }
 }

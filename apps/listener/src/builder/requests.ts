@@ -5,47 +5,40 @@ import {
   type BuilderResponse,
   BuildRequest,
   describeIssue,
-  Fault,
-  type Finding,
   isRecord,
   isUnder,
   MAX_JOB_STARTS_PER_MINUTE,
   MAX_REQUEST_BYTES,
-  messageOf,
   Name,
   parseJson,
   RateFault,
 } from "@homelab-deploy/protocol";
 import { repositoryOf } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
-import { checkDisk, checkTools } from "../service/findings.ts";
 import { Rate } from "../service/rate.ts";
-import { Remote } from "../service/remote.ts";
 import { floodProof } from "../service/request-log.ts";
 import type { Responder } from "../service/responder.ts";
 import type { Builder } from "./builder.ts";
+import type { Checks } from "./checks.ts";
 import type { BuilderSettings } from "./settings.ts";
+import { SAME_REPOSITORY } from "./shared.ts";
 
 /** Bounds what a key that may use any name can make a builder hold. */
 const MAX_WAITING_HOSTS = 5000;
-/** The host that asks has a deadline of its own. */
-const REMOTE_WAIT_MS = 1000;
-const GIB = 2 ** 30;
 
 /** Takes hosts' messages. Whatever they hold, the builder goes on serving. */
 export class Requests {
   private readonly rates = new Map<string, Rate>();
   private readonly log: Log;
-  private readonly remote: Remote;
   private readonly repository: string;
 
   constructor(
     private readonly settings: BuilderSettings,
     private readonly builder: Builder,
+    private readonly checks: Checks,
     private readonly responder: Responder,
   ) {
     this.log = floodProof(settings.log);
-    this.remote = new Remote(settings);
     this.repository = repositoryOf(settings.flake);
   }
 
@@ -72,9 +65,16 @@ export class Requests {
     const send = (response: Omit<BuilderResponse, "hostname">): void => responder.send(request.reply_to, response);
     try {
       this.limitRate(hostname);
-      if (request.action === "check") return send(await this.check());
+      const builder = { repository: this.repository, cache: this.builder.address };
+      if (request.action === "check")
+        return send({ status: "completed", error: null, message: "", findings: await this.checks.all(), builder });
       const { id, repository, commit, attribute } = request;
-      this.requireRoomFor(hostname, repository);
+      if (repository !== this.repository) {
+        const message = `It builds from ${this.repository}, and ${hostname} deploys from ${repository}.\n${SAME_REPOSITORY}`;
+        this.log.warn("rejected", { host: hostname, error: "invalid_receipt", message });
+        return send({ status: "rejected", error: "invalid_receipt", message, builder });
+      }
+      this.requireRoomFor(hostname);
       this.builder.add({ id, hostname, heardAt: performance.now(), send }, { repository, commit, attribute });
     } catch (error) {
       const fault = asFault(error);
@@ -91,31 +91,9 @@ export class Requests {
     if (wait > 0) throw new RateFault(`${hostname} asks too often.`, wait);
   }
 
-  private requireRoomFor(hostname: string, repository: string): void {
+  private requireRoomFor(hostname: string): void {
     const { queue } = this.builder;
-    if (repository !== this.repository) {
-      throw new Fault(
-        "invalid_receipt",
-        `It builds from ${this.repository}, and ${hostname} deploys from ${repository}.`,
-        "Give both the same --flake-url.",
-      );
-    }
     if (!queue.waiterOf(hostname) && queue.waiters.length >= MAX_WAITING_HOSTS)
       throw new RateFault("Its queue is full.", 60_000);
-  }
-
-  private async check(): Promise<Omit<BuilderResponse, "hostname">> {
-    const reached = this.remote.refs().then(
-      (): Finding[] => [],
-      (error: unknown): Finding[] => [{ topic: "repository", level: "error", message: messageOf(error) }],
-    );
-    const slow: Finding = { topic: "repository", level: "warning", message: "It is slow to answer the builder." };
-    const findings = [
-      checkTools(["git", "nix", "nix-store"]),
-      ...(await Promise.race([reached, Bun.sleep(REMOTE_WAIT_MS).then(() => [slow])])),
-      ...checkDisk("store", process.env.NIX_STORE_DIR ?? "/nix/store", 10 * GIB),
-    ];
-    const builder = { repository: this.repository, cache: this.builder.address };
-    return { status: "completed", error: null, message: "", findings, builder };
   }
 }

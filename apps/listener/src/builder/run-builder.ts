@@ -9,6 +9,7 @@ import { Responder } from "../service/responder.ts";
 import { claimStateDir } from "../state/claim.ts";
 import { Builder } from "./builder.ts";
 import { openCache } from "./cache/open.ts";
+import { Checks } from "./checks.ts";
 import { renderMetrics } from "./metrics.ts";
 import { Requests } from "./requests.ts";
 import { readSettings, usage } from "./settings.ts";
@@ -25,12 +26,16 @@ export async function runBuilder(args: string[]): Promise<number> {
   for (const tool of ["git", "nix", "nix-store"]) findTool(tool, process.env);
   await claimStateDir(stateDir);
   const cache = await openCache({ stateDir, address, copyTo, env: process.env, log });
-  const builder = new Builder(settings, cache);
+  const bus = new Bus(settings.bus);
+  const builder = new Builder(settings, cache, () => bus.connected);
   log.info("starting", { version: VERSION, subject, repository: repositoryOf(settings.flake), ...builder.address });
   void builder.resume().catch((error: unknown) => log.error("not_served", { message: messageOf(error) }));
+  const checks = new Checks(settings, builder.work, cache);
+  void checks.prepareCache().then((findings) => {
+    for (const { level, message } of findings) if (level === "error") log.error("cache_unusable", { message });
+  });
 
-  const bus = new Bus(settings.bus);
-  const requests = new Requests(settings, builder, new Responder(bus, "builder"));
+  const requests = new Requests(settings, builder, checks, new Responder(bus, "builder"));
   bus.observe(connectionLogger(log));
   const cleanups = [
     bus.subscribe(subject, (delivery) => requests.take(delivery, true), BUILDER_GROUP),

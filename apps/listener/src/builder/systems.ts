@@ -46,14 +46,14 @@ export class Systems {
     const entry = { name: nameOf(wanted), attribute: wanted.attribute, evaluation, askedAt };
     // A host that asks for one commit after another must not make the builder forget the other hosts' systems.
     const others = this.entries.filter(({ name }) => name !== entry.name);
-    const rooted = new Set(readdirSync(this.rootsDir));
+    const rooted = this.links();
     this.entries = [entry, ...others.filter(({ name }, index) => index < EVALUATIONS_KEPT || rooted.has(name))];
     bestEffort(() => this.file.write({ entries: this.entries }));
   }
 
   /** Drops the roots that are past their bound, except those of builds under way. Returns the systems that stay. */
   sweep(underWay: Wanted[], now: number = Date.now()): string[] {
-    const links = new Set(readdirSync(this.rootsDir));
+    const links = this.links();
     const fresh = this.entries.filter(({ name, askedAt }) => links.has(name) && now - askedAt < ROOT_AGE_MS);
     const kept = new Set([
       ...[...Map.groupBy(fresh, ({ attribute }) => attribute).values()]
@@ -65,6 +65,21 @@ export class Systems {
     const isKept = (link: string): boolean => kept.has(link.slice(0, NAME_LENGTH));
     for (const link of links) if (!isKept(link)) rmSync(join(this.rootsDir, link), { force: true });
     return [...kept].flatMap((name) => realPath(join(this.rootsDir, name)) ?? []);
+  }
+
+  /** Each link that leads to a system. */
+  roots(): { link: string; system: string }[] {
+    return [...this.links()].flatMap((name) => {
+      const link = join(this.rootsDir, name);
+      const system = realPath(link);
+      return system ? { link, system } : [];
+    });
+  }
+
+  private links(): Set<string> {
+    // The directory may have been deleted since the start.
+    mkdirSync(this.rootsDir, { recursive: true, mode: 0o700 });
+    return new Set(readdirSync(this.rootsDir));
   }
 }
 

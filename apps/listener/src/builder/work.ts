@@ -1,18 +1,20 @@
-import { existsSync, mkdirSync, mkdtempSync, rmSync } from "node:fs";
+import { accessSync, constants, existsSync, mkdirSync, mkdtempSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { Fault, type Wanted } from "@homelab-deploy/protocol";
+import { Fault, messageOf, type Wanted } from "@homelab-deploy/protocol";
 import {
   type Environment,
   type Evaluation,
   evaluateSystem,
   type Pin,
   pinnedRef,
+  type Reporting,
   Repository,
   realise,
   requireAllowedRef,
   SHA1_BY_DEFAULT,
   withCacheRepair,
 } from "@homelab-deploy/rebuild";
+import { claimStateDir } from "../state/claim.ts";
 import type { Cache } from "./cache/open.ts";
 import type { BuilderSettings } from "./settings.ts";
 import type { Systems } from "./systems.ts";
@@ -44,10 +46,39 @@ export class Work {
     mkdirSync(this.workDir);
   }
 
+  /** Puts back what builds need, if the state directory has been deleted since the start. */
+  async restoreState(): Promise<void> {
+    const { stateDir, log } = this.settings;
+    try {
+      if (!existsSync(this.workDir)) {
+        log.warn("state_lost", { state_dir: stateDir });
+        if (!existsSync(join(stateDir, "listener.json"))) await claimStateDir(stateDir);
+        mkdirSync(this.workDir, { recursive: true });
+      }
+      this.cache.restoreKey();
+      accessSync(this.workDir, constants.W_OK);
+    } catch (error) {
+      throw new Fault(
+        "build_failed",
+        `Cannot use the state directory ${stateDir}: ${messageOf(error)}.`,
+        "Restart the builder, with a state directory that it can write to.",
+      );
+    }
+  }
+
+  /** Nix knows a root by its link's path, which changes when the state directory is moved. */
+  async registerRoot(system: string, link: string): Promise<void> {
+    const reporting = this.newReporting(() => {});
+    await realise(system, link, {}, reporting).finally(() =>
+      rmSync(reporting.workDir, { recursive: true, force: true }),
+    );
+  }
+
   async provide(wanted: Wanted, watcher: Watcher): Promise<string> {
     const { systems, settings } = this;
     const { signal, onLines } = watcher;
-    const reporting = { env: this.env, workDir: mkdtempSync(join(this.workDir, "build-")), onLines };
+    await this.restoreState();
+    const reporting = this.newReporting(onLines);
     try {
       let [evaluation, system] = [systems.evaluationOf(wanted), systems.builtOf(wanted)];
       // The garbage collector may have taken the derivation.
@@ -65,13 +96,20 @@ export class Work {
       watcher.onEvaluated(evaluation);
       signal.throwIfAborted();
 
-      system ??= await realise(evaluation.derivation, systems.linkOf(wanted), { signal }, reporting);
+      if (!system) {
+        system = await realise(evaluation.derivation, systems.linkOf(wanted), { signal }, reporting);
+        this.cache.outdate(system);
+      }
       systems.remember(wanted, evaluation, Date.now());
       await this.cache.offer(system, { signal });
       return system;
     } finally {
       rmSync(reporting.workDir, { recursive: true, force: true });
     }
+  }
+
+  private newReporting(onLines: Reporting["onLines"]): Reporting {
+    return { env: this.env, workDir: mkdtempSync(join(this.workDir, "build-")), machine: "builder", onLines };
   }
 
   /** A forge serves the commits of forks under the same URL, so a host's word that it is ours is not enough. */
@@ -83,9 +121,10 @@ export class Work {
       env: this.env,
       timeoutMs: GIT_TIMEOUT_MS,
       signal,
+      machine: "builder",
     });
     const resolved = this.mirrorFree.then(async () => {
-      const pin = await repository.resolve(commit);
+      const pin = await repository.resolveKnown(commit);
       // A branch may be named like a hash.
       if (pin.commit !== commit)
         throw new Fault("invalid_revision", `A branch or tag is named ${commit}.`, "Delete it.");

@@ -1,5 +1,6 @@
 import { rmSync } from "node:fs";
 import { cleanText, Fault, formatDuration, quote, shortCommit } from "@homelab-deploy/protocol";
+import type { Machine } from "../nix/explain.ts";
 import { describeRemote, type FlakeUrl, type Pin } from "../nix/flake-url.ts";
 import { type Captured, capture, type Environment } from "../process/run.ts";
 import { isDamaged } from "./damage.ts";
@@ -18,6 +19,7 @@ export interface RepositorySettings {
   timeoutMs: number;
   signal?: AbortSignal;
   tree?: string;
+  machine?: Machine;
 }
 
 /** The flake's git repository, as of its first look at it, with a local mirror for what a remote cannot answer. */
@@ -38,6 +40,18 @@ export class Repository {
       findNamed(refs, revision) ?? (looksLikeHash(revision) && (await this.findHash(refs, revision.toLowerCase())));
     if (!pin) throw noSuchRevision(refs, revision, this.name);
     return pin;
+  }
+
+  /** A commit that the repository is known to have had, so that its absence is no typing mistake. */
+  async resolveKnown(commit: string): Promise<Pin> {
+    const refs = await this.refs();
+    const pin = findNamed(refs, commit) ?? (await this.findHash(refs, commit));
+    if (pin) return pin;
+    throw new Fault(
+      "invalid_revision",
+      `No branch or tag of ${this.name} reaches ${shortCommit(commit)} any more: its branch was rewritten or deleted.`,
+      "Deploy again, to get what the branch holds now.",
+    );
   }
 
   /** A commit that a revision once meant, under that revision's ref if it still reaches it. */
@@ -179,12 +193,13 @@ export class Repository {
 
   private unreachable(stderr: string): Fault {
     const said = cleanText(stderr).split("\n").filter(Boolean).slice(0, 4).join("\n");
-    let remedy = "Check --flake-url, and that the host can reach the git server.";
+    const { machine = "host" } = this.settings;
+    const user = machine === "host" ? "root on the host" : "the builder's user";
+    let remedy = `Check --flake-url, and that the ${machine} can reach the git server.`;
     if (this.settings.flake.remote.startsWith("ssh:")) {
-      remedy = "Check --flake-url, and that root on the host has an SSH key for the server and knows its host key.";
+      remedy = `Check --flake-url, and that ${user} has an SSH key for the server and knows its host key.`;
     } else if (this.settings.flake.remote.startsWith("http") && DENIED.test(stderr)) {
-      remedy =
-        "If it is private: git does not read Nix's access-tokens or netrc-file. Give root a ~/.netrc or a git credential helper too.";
+      remedy = `If it is private: git does not read Nix's access-tokens or netrc-file. Give ${machine === "host" ? "root" : user} a ~/.netrc or a git credential helper too.`;
     }
     return new Fault("repository_unreachable", `Cannot reach the repository ${this.name}:\n${said}`, remedy);
   }

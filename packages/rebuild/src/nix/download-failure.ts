@@ -7,6 +7,8 @@ interface Cause {
   sign: RegExp;
   /** The host's other substituters may fail like this without harm, so the line must name our cache. */
   ofOurCache?: boolean;
+  /** Whether a restart of the cache looks like this. */
+  passing?: boolean;
   what: string;
   remedy: string;
 }
@@ -38,6 +40,7 @@ const CAUSES: Cause[] = [
   {
     sign: /unable to download(?!.*HTTP error 404)/,
     ofOurCache: true,
+    passing: true,
     what: "the cache cannot be reached, or broke off",
     remedy:
       "Check the builder's log, and this host's way to its --cache-url. What has arrived is kept for the next try.",
@@ -53,6 +56,9 @@ const CAUSES: Cause[] = [
     remedy: "Deploy again. If that fails too, check that the builder's --cache-url is the cache that it fills.",
   },
 ];
+
+/** A download that may well work when it is tried again. */
+export class CacheAway extends Fault {}
 
 /** Keeps the lines that explain a failed download, however much Nix prints. */
 export class DownloadFailure {
@@ -77,8 +83,10 @@ export class DownloadFailure {
   fault(exit: Exit): Fault {
     const start = `Cannot download the system from ${this.name}`;
     const cause = exit.signal ? undefined : CAUSES.find((each) => this.evidence.has(each));
-    if (cause)
-      return new Fault("download_failed", `${start}: ${cause.what}.\n${this.evidence.get(cause)}`, cause.remedy);
+    if (cause) {
+      const Kind = cause.passing ? CacheAway : Fault;
+      return new Kind("download_failed", `${start}: ${cause.what}.\n${this.evidence.get(cause)}`, cause.remedy);
+    }
     const what = [`${start}: nix-store ${describeExit(exit)}.`, ...this.tail].join("\n");
     return new Fault("download_failed", what, hintFor(what) ?? "Run hd-deploy doctor, and deploy again.");
   }

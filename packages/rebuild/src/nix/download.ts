@@ -10,6 +10,8 @@ import type { Control } from "./explained.ts";
 import { RESULT_LINK } from "./rebuild.ts";
 import { hideCredentials, isOutputPath, storeDirOf, withoutNarinfoCache } from "./stores.ts";
 
+export { CacheAway } from "./download-failure.ts";
+
 export interface DownloadOptions extends Control {
   env: Environment;
   /** Takes the `result` link, which keeps the system from garbage collection. */

@@ -30,7 +30,7 @@ export async function evaluateSystem(
   return v.parse(Evaluation, parseJson(readFileSync(file)));
 }
 
-/** Builds a derivation, with `link` as its garbage collector root, and returns its store path. */
+/** Builds a derivation, or takes a built path, with `link` as its garbage collector root, and returns its store path. */
 export async function realise(
   derivation: string,
   link: string,
@@ -38,7 +38,9 @@ export async function realise(
   reporting: Reporting,
 ): Promise<string> {
   const argv: [string, ...string[]] = ["nix-store", "--realise", derivation, "--add-root", link];
-  const { fault } = await runExplained("nix-store --realise", argv, "build", control, reporting);
+  // nix-store ends by printing the link, which means nothing to whoever reads the log.
+  const onLines = (lines: string[]): void => reporting.onLines(lines.filter((line) => line !== link));
+  const { fault } = await runExplained("nix-store --realise", argv, "build", control, { ...reporting, onLines });
   const system = realPath(link);
   if (fault || !system) throw fault ?? new Fault("build_failed", `nix-store succeeded but left no ${link}.`);
   return system;

@@ -8,13 +8,28 @@ const NOISE = /^\s*(\(use '--show-trace'|\(stack trace truncated|Command '.*' re
 export const SWITCH_LOCKED =
   /^Could not acquire lock( - .*)?$|^Failed to .*nixos-rebuild-switch-to-configuration.* (was already loaded|already exists)/m;
 
-const HINTS: [RegExp, string][] = [
+/** Where a command runs, so that a remedy names the right machine. */
+export type Machine = "host" | "builder";
+
+const HINTS: [RegExp, string | Record<Machine, string>][] = [
   [
     /does not provide attribute.*nixosConfigurations/,
     "The flake has no nixosConfigurations entry for this hostname at that commit.",
   ],
-  [/No space left on device/, "Free some disk space on the host (/boot too), for example with nix-collect-garbage."],
-  [/signal 9|SIGKILL/, "The host may have run out of memory."],
+  [
+    /No space left on device/,
+    {
+      host: "Free some disk space on the host (/boot too), for example with nix-collect-garbage.",
+      builder: "Free some disk space on the builder, for example with nix-collect-garbage.",
+    },
+  ],
+  [
+    /signal 9|SIGKILL/,
+    {
+      host: "The host may have run out of memory.",
+      builder: "The builder may have run out of memory: lower its --max-builds, or give it more.",
+    },
+  ],
   [SWITCH_LOCKED, "Someone else is switching this host. Deploy again when they are done."],
   [
     /Pre-switch checks failed|init that is incompatible|‘init’ that is\sincompatible/,
@@ -50,8 +65,9 @@ export function isVerdict(line: string): boolean {
   return /^(warning: (the following|user activation)|Failed to |Activation script snippet )/.test(line);
 }
 
-export function hintFor(text: string): string | undefined {
-  return HINTS.find(([pattern]) => pattern.test(text))?.[1];
+export function hintFor(text: string, machine: Machine = "host"): string | undefined {
+  const hint = HINTS.find(([pattern]) => pattern.test(text))?.[1];
+  return typeof hint === "object" ? hint[machine] : hint;
 }
 
 function fit(lines: string[]): string[] {

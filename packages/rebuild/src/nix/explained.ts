@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { Fault } from "@homelab-deploy/protocol";
 import { type Command, describeExit, type Environment, type Exit, runLogged } from "../process/run.ts";
-import { explainActivation, explainBuild, hintFor, isVerdict } from "./explain.ts";
+import { explainActivation, explainBuild, hintFor, isVerdict, type Machine } from "./explain.ts";
 
 export const OUTPUT_FILE = "output";
 
@@ -14,6 +14,7 @@ export interface Reporting {
   env: Environment;
   /** Takes the output file. */
   workDir: string;
+  machine?: Machine;
   onLines(lines: string[]): void;
 }
 
@@ -32,7 +33,7 @@ export async function runExplained(
   argv: Command["argv"],
   kind: "build" | "activation",
   control: Control,
-  { env, workDir, onLines }: Reporting,
+  { env, workDir, machine, onLines }: Reporting,
 ): Promise<Ending> {
   let tail: string[] = [];
   // These come long before the end, where systemctl's account of each failed unit follows.
@@ -51,7 +52,7 @@ export async function runExplained(
   if (exit.code === 0) return { exit, output, fault: undefined };
   const reasons = kind === "build" ? explainBuild(output) : explainActivation(output);
   const what = [`${name} ${describeExit(exit)}.`, ...reasons.map(abbreviate)].join("\n");
-  return { exit, output, fault: new Fault("build_failed", what, hintFor(what)) };
+  return { exit, output, fault: new Fault("build_failed", what, hintFor(what, machine)) };
 }
 
 /** Keeps the whole explanation, with its last line, inside one message. */

@@ -9,9 +9,15 @@ export function hashPart(path: string): string {
 export class Catalog {
   private readonly closures = new Map<string, string[]>();
   private readonly paths = new Map<string, PathInfo>();
+  private readonly outdated = new Set<string>();
 
-  has(system: string): boolean {
-    return this.closures.has(system);
+  isCurrent(system: string): boolean {
+    return this.closures.has(system) && !this.outdated.has(system);
+  }
+
+  /** It is still served until it is added again. */
+  outdate(system: string): void {
+    if (this.closures.has(system)) this.outdated.add(system);
   }
 
   find(hash: string): PathInfo | undefined {
@@ -19,6 +25,7 @@ export class Catalog {
   }
 
   add(system: string, closure: PathInfo[]): void {
+    this.outdated.delete(system);
     for (const info of closure) this.paths.set(hashPart(info.path), info);
     this.closures.set(
       system,
@@ -28,6 +35,7 @@ export class Catalog {
 
   retain(systems: string[]): void {
     for (const system of this.closures.keys()) if (!systems.includes(system)) this.closures.delete(system);
+    for (const system of this.outdated) if (!this.closures.has(system)) this.outdated.delete(system);
     const needed = new Set([...this.closures.values()].flat());
     for (const hash of this.paths.keys()) if (!needed.has(hash)) this.paths.delete(hash);
   }

@@ -1,4 +1,6 @@
-import { Fault, UsageProblem } from "@homelab-deploy/protocol";
+import { accessSync, constants } from "node:fs";
+import { join } from "node:path";
+import { errnoOf, Fault, type Finding, messageOf, UsageProblem } from "@homelab-deploy/protocol";
 import {
   type Control,
   capture,
@@ -9,10 +11,13 @@ import {
   NIX,
   withoutNarinfoCache,
 } from "@homelab-deploy/rebuild";
+import { pingStore } from "../ping-store.ts";
 
 const BINARY_CACHE = /^(file|s3|https?):/;
 /** After this a system is copied again, because the other cache may have dropped some of it. */
 const TRUST_COPY_MS = 60_000;
+const REMEDY =
+  "Check that the builder's user may write to the store of --copy-to, and that it has room. Over SSH that user must be one of Nix's trusted-users there.";
 
 export interface CopySettings {
   url: string;
@@ -26,6 +31,7 @@ export interface CopySettings {
 export class Copier {
   private readonly copiedAt = new Map<string, number>();
   private readonly target: string;
+  private lastCopyFailed = false;
 
   constructor(private readonly settings: CopySettings) {
     // The URL becomes a line of nix.conf, which these would end.
@@ -38,12 +44,24 @@ export class Copier {
     this.target = withDefaults(settings.url, settings.keyFile);
   }
 
+  /** Nix writes nix-cache-info when it opens a binary cache, and hosts take none without that file. */
+  async prepare(): Promise<Finding[]> {
+    const { url } = this.settings;
+    const problem = (await this.inTarget(pingStore)) ?? findUnwritable(url);
+    if (problem) {
+      const message = `It cannot use the store of --copy-to: ${hideCredentials(problem, url)}\n${REMEDY}`;
+      return [{ topic: "cache", level: "error", message }];
+    }
+    // Only a copy shows whether a server takes one.
+    return this.lastCopyFailed
+      ? [{ topic: "cache", level: "warning", message: `Its last copy failed.\n${REMEDY}` }]
+      : [];
+  }
+
   async copy(system: string, control: Control): Promise<void> {
     if (performance.now() - (this.copiedAt.get(system) ?? -Infinity) < TRUST_COPY_MS) return;
-    const { env, stateDir, keyFile } = this.settings;
-    // Not an argument, where every user of the machine could read its credentials.
-    const config = `${env.NIX_CONFIG ?? ""}\nstore = ${this.target}`;
-    await withoutNarinfoCache({ ...env, NIX_CONFIG: config }, stateDir, async (inTarget) => {
+    const { env, keyFile } = this.settings;
+    await this.inTarget(async (inTarget) => {
       await this.nix(["copy", "--no-check-sigs", "--from", env.NIX_REMOTE || "auto", system], inTarget, control);
       // A copy signs nothing over SSH, and nowhere a path that was there already.
       await this.nix(["store", "sign", "--recursive", "--key-file", keyFile, system], inTarget, control);
@@ -55,16 +73,36 @@ export class Copier {
     for (const system of this.copiedAt.keys()) if (!systems.includes(system)) this.copiedAt.delete(system);
   }
 
+  private inTarget<T>(work: (env: Environment) => Promise<T>): Promise<T> {
+    const { env, stateDir } = this.settings;
+    // Not an argument, where every user of the machine could read its credentials.
+    const config = `${env.NIX_CONFIG ?? ""}\nstore = ${this.target}`;
+    return withoutNarinfoCache({ ...env, NIX_CONFIG: config }, stateDir, work);
+  }
+
   private async nix(args: string[], env: Environment, control: Control): Promise<void> {
     const limits = ["--option", "connect-timeout", "10", "--option", "download-attempts", "3"];
     const done = await capture({ argv: [...NIX, ...args, ...limits], env, ...control });
+    this.lastCopyFailed = done.code !== 0;
     if (done.code === 0) return;
     const reasons = explainBuild(hideCredentials(done.stderr, this.settings.url).trim().split("\n"));
     throw new Fault(
       "build_failed",
       [`The system is built, but copying it to the cache failed: nix ${describeExit(done)}.`, ...reasons].join("\n"),
-      "Check that the builder's user may write to the store of --copy-to, and that it has room. Over SSH that user must be one of Nix's trusted-users there.",
+      REMEDY,
     );
+  }
+}
+
+/** Opening a directory that is a cache already writes nothing. */
+function findUnwritable(url: string): string | undefined {
+  const dir = /^file:\/\/([^?]+)/.exec(url)?.[1];
+  try {
+    for (const path of dir ? [dir, join(dir, "nar")] : []) accessSync(path, constants.W_OK);
+    return undefined;
+  } catch (error) {
+    // Newer Nix decodes the path, and has just found it.
+    return errnoOf(error) === "ENOENT" ? undefined : messageOf(error);
   }
 }
 

@@ -1,7 +1,8 @@
 import { lstatSync } from "node:fs";
 import type { Log } from "@homelab-deploy/command-line";
-import { Fault, type HttpAddress, UsageProblem } from "@homelab-deploy/protocol";
+import { Fault, type Finding, type HttpAddress, UsageProblem } from "@homelab-deploy/protocol";
 import { type Control, type Environment, isOutputPath, storeDirOf } from "@homelab-deploy/rebuild";
+import { BUILTIN_CACHE } from "../shared.ts";
 import { Catalog } from "./catalog.ts";
 import { readClosure } from "./closure.ts";
 import { Copier } from "./copy.ts";
@@ -14,6 +15,12 @@ export interface Cache {
   publicKey: string;
   /** Makes a system's closure fetchable. The caller keeps it from garbage collection. */
   offer(system: string, control: Control): Promise<void>;
+  /** Says that a system was realised anew. What is built again can differ under the same path. */
+  outdate(system: string): void;
+  /** Makes the store to copy to a binary cache if it is not one yet, and says whether it can be filled. */
+  prepare(): Promise<Finding[]>;
+  /** Writes the signing key again if it has been deleted. */
+  restoreKey(): void;
   /** Stops serving what none of these needs. Nothing is deleted from a store that was copied to. */
   retain(systems: string[]): void;
   /** Of NARs, after compression. */
@@ -54,9 +61,12 @@ export async function openCache({ stateDir, address, copyTo, env, log, limits }:
           "Deploy again, in case a garbage collection took it.",
         );
       }
-      if (server && !catalog.has(system)) catalog.add(system, await readClosure(system, env, control));
+      if (server && !catalog.isCurrent(system)) catalog.add(system, await readClosure(system, env, control));
       await copier?.copy(system, control);
     },
+    outdate: (system) => catalog.outdate(system),
+    prepare: async () => copier?.prepare() ?? [{ topic: BUILTIN_CACHE, level: "ok", message: "It is served." }],
+    restoreKey: key.restore,
     retain(systems) {
       catalog.retain(systems);
       copier?.retain(systems);

@@ -1,5 +1,5 @@
 import { createPrivateKey, createPublicKey, type KeyObject, randomBytes, sign } from "node:crypto";
-import { mkdirSync, readFileSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { errnoOf, messageOf, UsageProblem } from "@homelab-deploy/protocol";
 import { replaceFile } from "../../state/stored-file.ts";
@@ -9,6 +9,8 @@ export interface SigningKey {
   file: string;
   publicKey: string;
   sign(text: string): string;
+  /** Writes the file again if it has been deleted. */
+  restore(): void;
 }
 
 /** What precedes an Ed25519 seed in PKCS #8. */
@@ -18,7 +20,8 @@ const KEY_BYTES = 32;
 /** Reads the cache's key, or makes it on first use. */
 export function openSigningKey(stateDir: string): SigningKey {
   const file = join(stateDir, "cache-key.secret");
-  const [, name, encoded = ""] = /^([\w.-]+):([A-Za-z0-9+/]{86}==)\s*$/.exec(readOrMake(stateDir, file)) ?? [];
+  const stored = readOrMake(stateDir, file);
+  const [, name, encoded = ""] = /^([\w.-]+):([A-Za-z0-9+/]{86}==)\s*$/.exec(stored) ?? [];
   // Nix keeps the seed and then the public key, so each half checks the other.
   const bytes = Buffer.from(encoded, "base64");
   const secret = name ? fromSeed(bytes.subarray(0, KEY_BYTES)) : undefined;
@@ -32,6 +35,9 @@ export function openSigningKey(stateDir: string): SigningKey {
     file,
     publicKey: `${name}:${bytes.subarray(KEY_BYTES).toString("base64")}`,
     sign: (text) => `${name}:${sign(null, Buffer.from(text), secret).toString("base64")}`,
+    restore() {
+      if (!existsSync(file)) replaceFile(file, stored, true);
+    },
   };
 }
 

@@ -1,47 +1,37 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { Bus, type Delivery, digestOf } from "@homelab-deploy/bus";
-import { BUILD_HEARTBEAT_MS, Fault, isFinal, messageOf, type Receipt, type Wanted } from "@homelab-deploy/protocol";
+import { Bus } from "@homelab-deploy/bus";
+import { Fault, messageOf, type Receipt, type Wanted } from "@homelab-deploy/protocol";
 import type { BuilderAccess } from "../../state/formats.ts";
-import { parseAnswer, requireReceipt, requireSigner } from "./answers.ts";
-import { denialFault, newInbox, noBuilder } from "./subjects.ts";
+import { type Asking, askOnce } from "./attempt.ts";
+import { noBuilder, otherRepository } from "./subjects.ts";
 
-export interface Asking {
-  signal: AbortSignal;
-  onLines(lines: string[]): void;
-}
-
-/** After this, a builder counts as dead, and the request goes out again. */
-const SILENCE_MS = 8 * BUILD_HEARTBEAT_MS;
 /** How long no builder may be there: at first, and once one has been. The latter outlasts a restart under systemd. */
 const ABSENCE_MS = { first: 2000, later: 30_000 };
 /** A build that kills its builder must not go round for ever. */
 const MAX_TAKEOVERS = 3;
 const RETRY_MS = 500;
 
-/** `absent`: no builder has answered. `lost`: one has, and then died or stopped. */
-type Attempt = Receipt | "absent" | "lost";
+type Options = Asking & { absenceMs?: number };
 
 /** Has a builder build this host's system. It uses a connection of its own, since the job outlives the listener. */
 export async function askBuilder(
   access: BuilderAccess,
   wanted: Wanted & { hostname: string },
-  asking: Asking,
+  options: Options,
 ): Promise<Receipt> {
   const bus = new Bus(access.bus);
   try {
     await bus.connect().catch((error: unknown) => {
       throw new Fault("builder_unreachable", messageOf(error));
     });
-    for (let [lost, seenAt] = [0, performance.now()]; ; await sleep(RETRY_MS)) {
-      asking.signal.throwIfAborted();
-      const attempt = await askOnce(bus, access, wanted, asking);
-      if (typeof attempt !== "string") return attempt;
-      if (attempt === "lost") {
-        if (++lost > MAX_TAKEOVERS) throw builderDies(lost);
-        seenAt = performance.now();
-        asking.onLines(["the builder has gone; asking again..."]);
-      } else if (performance.now() - seenAt > (lost > 0 ? ABSENCE_MS.later : ABSENCE_MS.first)) throw noBuilder(access);
-    }
+    bus.observe(({ type }) => {
+      if (type === "disconnected") options.onLines(["this host has lost NATS; waiting for it..."]);
+      if (type === "connected") options.onLines(["NATS is back"]);
+    });
+    return await askUntilBuilt(bus, access, wanted, options).catch((error: unknown) => {
+      const timedOut = error instanceof DOMException && error.name === "TimeoutError";
+      throw timedOut && !bus.connected ? natsLost() : error;
+    });
   } finally {
     // The cancel has to leave before the connection closes.
     await Promise.race([bus.flush(), sleep(RETRY_MS)]);
@@ -49,59 +39,49 @@ export async function askBuilder(
   }
 }
 
-function askOnce(
+async function askUntilBuilt(
   bus: Bus,
   access: BuilderAccess,
-  asked: Wanted & { hostname: string },
-  asking: Asking,
-): Promise<Attempt> {
-  const { hostname: _, ...wanted } = asked;
-  const request = { action: "build", id: crypto.randomUUID(), ...wanted, reply_to: newInbox(bus, access) };
-  const { promise, resolve, reject } = Promise.withResolvers<Attempt>();
-  let [heardAt, heard, place] = [performance.now(), false, 0];
-
-  const take = (delivery: Delivery): void => {
-    const answer = parseAnswer(delivery);
-    if (delivery.nobodyListens) resolve("absent");
-    if (!answer) return;
-    [heardAt, heard] = [performance.now(), true];
-    if (answer.place && answer.place !== place)
-      asking.onLines([`waiting for the builder: number ${answer.place} in its queue`]);
-    place = answer.place ?? 0;
-    if (answer.lines) asking.onLines(answer.lines);
-    if (!isFinal(answer)) return;
-    try {
-      requireSigner(delivery, digestOf(request), access.keys);
-      resolve(answer.error === "builder_unreachable" ? "lost" : requireReceipt(answer, asked));
-    } catch (error) {
-      reject(error);
+  wanted: Wanted & { hostname: string },
+  { absenceMs = ABSENCE_MS.first, ...asking }: Options,
+): Promise<Receipt> {
+  const losses = { stopped: 0, died: 0 };
+  for (let giveUpAt = performance.now() + absenceMs; ; await sleep(RETRY_MS)) {
+    asking.signal.throwIfAborted();
+    const attempt = await askOnce(bus, access, wanted, asking);
+    const { outcome } = attempt;
+    if (outcome === "built") return attempt.receipt;
+    if (outcome === "stopped" || outcome === "died") {
+      losses[outcome]++;
+      if (losses.stopped + losses.died > MAX_TAKEOVERS) throw builderKeepsGoing(losses);
+      asking.onLines(["the builder has gone; asking again..."]);
     }
-  };
-  const abort = (): void => {
-    bus.publish(access.subject, { action: "cancel", id: request.id });
-    reject(asking.signal.reason);
-  };
-  const timer = setInterval(() => {
-    bus.publish(access.subject, { action: "wait", id: request.id });
-    if (performance.now() - heardAt > SILENCE_MS) resolve(heard ? "lost" : "absent");
-  }, BUILD_HEARTBEAT_MS);
-  const cleanups = [
-    bus.subscribe(request.reply_to, take),
-    bus.observe((event) => event.type === "denied" && reject(denialFault(bus, event))),
-  ];
-  asking.signal.addEventListener("abort", abort);
-  if (!bus.request(access.subject, request)) resolve("absent");
-  return promise.finally(() => {
-    clearInterval(timer);
-    asking.signal.removeEventListener("abort", abort);
-    for (const cleanup of cleanups) cleanup();
-  });
+    if (outcome === "stopped" || outcome === "died" || outcome === "offline")
+      giveUpAt = performance.now() + ABSENCE_MS.later;
+    else if (performance.now() > giveUpAt)
+      throw outcome === "foreign" ? otherRepository(access, attempt.repository, wanted.repository) : noBuilder(access);
+  }
 }
 
-function builderDies(times: number): Fault {
+function builderKeepsGoing({ stopped, died }: { stopped: number; died: number }): Fault {
+  if (died > stopped) {
+    return new Fault(
+      "builder_unreachable",
+      `The builder has gone ${stopped + died} times during this build.`,
+      "Read its journal: it may be running out of memory, which a lower --max-builds mends.",
+    );
+  }
   return new Fault(
     "builder_unreachable",
-    `The builder has gone ${times} times during this build.`,
-    "Read its journal: it may be running out of memory, which a lower --max-builds mends.",
+    `The builder was told to stop ${stopped} times during this build.`,
+    "Deploy again once nothing restarts it any more.",
+  );
+}
+
+function natsLost(): Fault {
+  return new Fault(
+    "timeout",
+    "This host lost NATS while it waited for the builder, and the build's time ran out. Nothing has changed.",
+    "Check the NATS server and this host's way to it, and deploy again.",
   );
 }

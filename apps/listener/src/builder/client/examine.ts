@@ -2,11 +2,12 @@ import { Bus, type Delivery, digestOf } from "@homelab-deploy/bus";
 import { Fault, type Finding, messageOf } from "@homelab-deploy/protocol";
 import { parseFlakeUrl, probeCache, repositoryOf } from "@homelab-deploy/rebuild";
 import type { BuilderAccess } from "../../state/formats.ts";
+import { BUILTIN_CACHE } from "../shared.ts";
 import { parseAnswer, requireSigner } from "./answers.ts";
-import { denialFault, newInbox, noBuilder } from "./subjects.ts";
+import { denialFault, newInbox, noBuilder, otherRepository } from "./subjects.ts";
 
 const FIRST_ANSWER_MS = 5000;
-/** Each builder first looks at the repository, for a second at most. */
+/** Each builder first examines itself, for a second at most. */
 const OTHER_ANSWERS_MS = 1200;
 const MAX_BUILDERS = 16;
 
@@ -21,7 +22,7 @@ export async function examineBuilders(access: BuilderAccess, flakeUrl: string): 
     const each = deliveries.map((delivery) =>
       examine(delivery, digestOf(request), access, repository).catch(asFindings),
     );
-    return (await Promise.all(each)).flat();
+    return [...(await Promise.all(each)).flat(), ...findSharedUrls(deliveries)];
   } catch (error) {
     return asFindings(error);
   } finally {
@@ -54,10 +55,7 @@ async function examine(
   const key = requireSigner(delivery, digest, access.keys);
   const { builder, findings = [], message = "" } = parseAnswer(delivery) ?? {};
   if (!builder) throw new Fault("builder_unreachable", `It refuses: ${message}`);
-  if (builder.repository !== repository) {
-    const what = `It builds from ${builder.repository}, and this host deploys from ${repository}.`;
-    throw new Fault("invalid_receipt", what, "Give both the same --flake-url.");
-  }
+  if (builder.repository !== repository) throw otherRepository(access, builder.repository, repository);
   const { url, public_key: publicKey } = builder.cache;
   const problem = await probeCache({ url, publicKey }, process.env);
   return [
@@ -67,6 +65,21 @@ async function examine(
     ),
     { topic: "cache", level: problem ? "error" : "ok", message: problem ?? `${url} answers` },
   ];
+}
+
+/** Builders may copy to one store, but a built-in cache serves only its own builder's systems. */
+function findSharedUrls(deliveries: Delivery[]): Finding[] {
+  const caches = deliveries.flatMap((delivery) => {
+    const { builder, findings = [] } = parseAnswer(delivery) ?? {};
+    return builder ? { ...builder.cache, builtIn: findings.some(({ topic }) => topic === BUILTIN_CACHE) } : [];
+  });
+  return [...Map.groupBy(caches, ({ url }) => url.replace(/\/*(\?.*)?$/, ""))]
+    .filter(([, same]) => same.some(({ builtIn }) => builtIn) && new Set(same.map((each) => each.public_key)).size > 1)
+    .map(([url]) => ({
+      topic: "cache",
+      level: "error",
+      message: `Several builders name ${url} as their cache, which serves the systems of only one.\nGive each its own --cache-url.`,
+    }));
 }
 
 function asFindings(error: unknown): Finding[] {

@@ -1,17 +1,29 @@
 import type { Bus } from "@homelab-deploy/bus";
 import { Fault } from "@homelab-deploy/protocol";
 import type { BuilderAccess } from "../../state/formats.ts";
+import { SAME_REPOSITORY } from "../shared.ts";
 
 export function newInbox({ publicKey }: Bus, { responsePrefix }: BuilderAccess): string {
   return `${responsePrefix}.${publicKey}.${crypto.randomUUID()}`;
 }
 
-export function noBuilder({ subject }: BuilderAccess): Fault {
+export function noBuilder({ subject, fallback }: BuilderAccess): Fault {
+  const meanwhile = fallback
+    ? "This host builds by itself meanwhile."
+    : "With --build-fallback, a host builds by itself meanwhile.";
   return new Fault(
     "builder_unreachable",
     `No builder answers on ${subject}.`,
-    "Start it, and let its key subscribe to that subject. With --build-fallback, a host builds by itself meanwhile.",
+    `Start it, or restart it if it hangs, and let its key subscribe to that subject. ${meanwhile}`,
   );
+}
+
+/** For a host that may build by itself, this counts as no builder: that is how a fleet moves to another URL. */
+export function otherRepository({ fallback }: BuilderAccess, builders: string, hosts: string): Fault {
+  const what = `The builder builds from ${builders}, and this host deploys from ${hosts}.`;
+  return fallback
+    ? new Fault("builder_unreachable", what, "Give both the same --flake-url. This host builds by itself meanwhile.")
+    : new Fault("invalid_receipt", what, SAME_REPOSITORY);
 }
 
 export function denialFault({ publicKey }: Bus, { operation, subject }: { operation: string; subject: string }): Fault {

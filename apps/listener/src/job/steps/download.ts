@@ -1,10 +1,13 @@
-import { formatBytes } from "@homelab-deploy/protocol";
-import { type Control, download, type Pin, repositoryOf } from "@homelab-deploy/rebuild";
+import { Fault, formatBytes } from "@homelab-deploy/protocol";
+import { CacheAway, type Control, download, type Pin, repositoryOf } from "@homelab-deploy/rebuild";
 import { askBuilder } from "../../builder/client/ask.ts";
 import type { BuilderAccess } from "../../state/formats.ts";
 import type { JobContext } from "../context.ts";
 
 const PROGRESS_MS = 1000;
+const MAX_DOWNLOADS = 3;
+/** How long a builder whose cache broke off may take to come back. This outlasts a restart under systemd. */
+const RESTART_MS = 15_000;
 
 /** Gets this host's system without evaluating it: a builder builds it, and Nix downloads it. */
 export async function downloadSystem(
@@ -16,7 +19,8 @@ export async function downloadSystem(
   const { hostname, flakeAttribute: attribute = hostname } = settings;
   const onLines = (lines: string[]): void => reporter.output(lines);
   const wanted = { hostname, repository: repositoryOf(flake), commit, attribute };
-  const { system, cache } = await askBuilder(access, wanted, { signal: control.signal, onLines });
+  const asking = { signal: control.signal, onLines };
+  let receipt = await askBuilder(access, wanted, asking);
 
   reporter.phase("download");
   let [shownAt, shown] = [-Infinity, ""];
@@ -26,7 +30,19 @@ export async function downloadSystem(
     [shownAt, shown] = [performance.now(), line];
     onLines([line]);
   };
-  const address = { url: cache.url, publicKey: cache.public_key };
-  await download(system, address, { ...control, env, workDir: job.dir.path, onLines, onProgress });
-  return system;
+  for (let downloads = 1; ; downloads++) {
+    const { system, cache } = receipt;
+    const address = { url: cache.url, publicKey: cache.public_key };
+    try {
+      await download(system, address, { ...control, env, workDir: job.dir.path, onLines, onProgress });
+      return system;
+    } catch (failure) {
+      if (!(failure instanceof CacheAway) || downloads === MAX_DOWNLOADS) throw failure;
+      onLines(["the cache is away; asking the builder again..."]);
+      // The next receipt may name another builder's cache. Without one, the download is what has failed.
+      receipt = await askBuilder(access, wanted, { ...asking, absenceMs: RESTART_MS }).catch((error: unknown) => {
+        throw error instanceof Fault && error.code === "builder_unreachable" ? failure : error;
+      });
+    }
+  }
 }
