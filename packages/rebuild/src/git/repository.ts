@@ -58,7 +58,7 @@ export class Repository {
   async resolvePinned(commit: string, revision: string): Promise<Pin> {
     const named = findNamed(await this.refs(), revision);
     if (named?.commit === commit) return named;
-    const pin = await this.resolve(commit);
+    const pin = await (named ? this.resolveKnown(commit) : this.resolve(commit));
     return named && (await this.refsHolding(commit)).includes(named.ref) ? { commit, ref: named.ref } : pin;
   }
 
