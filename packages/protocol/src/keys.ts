@@ -26,30 +26,32 @@ export function fromSshPublicKey(line: string): string | undefined {
 
 /** The bytes between an NKey's prefix and its checksum. */
 export function keyBytes(nkey: string, prefixBytes: number): Uint8Array {
-  const values = [...nkey].map((letter) => BASE32.indexOf(letter));
-  return Uint8Array.from(regroup(values, 5, 8).slice(prefixBytes, prefixBytes + KEY_BYTES));
+  const values = new Uint8Array(nkey.length);
+  for (let at = 0; at < nkey.length; at++) values[at] = BASE32.indexOf(nkey.charAt(at));
+  return regroup(values, 5, 8).slice(prefixBytes, prefixBytes + KEY_BYTES);
 }
 
 /** The checksum is a CRC-16, low byte first. */
 export function encodeUserKey(key: Uint8Array): string {
-  const body = [USER_PREFIX, ...key];
+  const whole = new Uint8Array(key.length + 3);
+  whole[0] = USER_PREFIX;
+  whole.set(key, 1);
   let crc = 0;
-  for (const byte of body) {
-    crc ^= byte << 8;
+  for (let at = 0; at <= key.length; at++) {
+    crc ^= (whole[at] ?? 0) << 8;
     for (let bit = 0; bit < 8; bit++) crc = ((crc << 1) ^ (crc & 0x8000 ? 0x1021 : 0)) & 0xffff;
   }
-  return regroup([...body, crc & 0xff, crc >> 8], 8, 5)
-    .map((value) => BASE32.charAt(value))
-    .join("");
+  whole.set([crc & 0xff, crc >> 8], key.length + 1);
+  return String.fromCharCode(...regroup(whole, 8, 5).map((value) => BASE32.charCodeAt(value)));
 }
 
-/** The same bits in groups of another width. What is left over is dropped. */
-function regroup(values: number[], fromBits: number, toBits: number): number[] {
-  const groups: number[] = [];
-  let [held, bits] = [0, 0];
-  for (const value of values) {
-    held = ((held << fromBits) | value) & 0xffff;
-    for (bits += fromBits; bits >= toBits; bits -= toBits) groups.push((held >> (bits - toBits)) & ((1 << toBits) - 1));
+/** The same bits in groups of another width. What is left over is dropped. It runs for every answer, so its loop is plain. */
+function regroup(values: Uint8Array, fromBits: number, toBits: number): Uint8Array {
+  const groups = new Uint8Array(Math.floor((values.length * fromBits) / toBits));
+  for (let at = 0, next = 0, held = 0, bits = 0; at < values.length; at++) {
+    held = ((held << fromBits) | (values[at] ?? 0)) & 0xffff;
+    for (bits += fromBits; bits >= toBits; bits -= toBits)
+      groups[next++] = (held >> (bits - toBits)) & ((1 << toBits) - 1);
   }
   return groups;
 }
