@@ -24,7 +24,7 @@ export function judgeUnits(
   units: Units,
   required: string[],
   excused: string[],
-  earlier?: Units,
+  earlier?: Map<string, Pick<Unit, "restarts">>,
   { running = [], ignored = [] }: UnitRules = {},
 ): Finding[] {
   const findings = required.map((name): Finding => {

@@ -31,7 +31,7 @@ const PROPERTIES = [
   "RequisiteOf,BoundBy",
 ];
 
-const Listing = v.array(v.object({ unit: v.string(), load: v.string(), active: v.string() }));
+const Listing = v.array(v.object({ unit: v.string(), load: v.string(), active: v.string(), sub: v.string() }));
 
 /**
  * Every unit that systemd has loaded, and those in `ranBefore`. A unit's details take milliseconds to read, so only
@@ -65,6 +65,14 @@ export async function readUnits(
     next = needing.filter((name) => !asked.has(name) && !units.get(name)?.active);
   }
   return units;
+}
+
+/** How often each service has been restarted, for a comparison a moment later. One that has done its work is left out. */
+export async function readRestarts(env: Environment): Promise<Map<string, Pick<Unit, "restarts">>> {
+  const services = (await listLoaded(env)).filter(({ unit, sub }) => unit.endsWith(".service") && sub !== "exited");
+  const started = services.flatMap(({ unit, active }) => (active === "inactive" ? [] : unit));
+  const shown = started.length > 0 ? await show(started, env) : [];
+  return new Map([...services.map(({ unit }) => [unit, { restarts: 0 }] as const), ...shown]);
 }
 
 /** The services, and the units of other types that have failed. The failed ones come first. */

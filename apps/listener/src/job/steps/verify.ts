@@ -1,5 +1,5 @@
 import { Fault, type Finding, formatDuration } from "@homelab-deploy/protocol";
-import { type Checks, isVerdict, judgeUnits, probe, readUnits, systemctl, unitsBlamed } from "@homelab-deploy/rebuild";
+import { type Checks, isVerdict, judgeUnits, probe, readRestarts, readUnits, systemctl, unitsBlamed } from "@homelab-deploy/rebuild";
 import { currentChecks } from "../../state/current-checks.ts";
 import type { JobContext } from "../context.ts";
 import { ActivationFault } from "../outcome.ts";
@@ -68,7 +68,7 @@ export async function examine(
     return { findings: await probe(checks, { env, deadlineMs, tree }), illUnits: [], badUnits: [], unitCount: 0 };
   const [probed, earlier] = await Promise.all([
     probe(checks, { env, deadlineMs, tree }),
-    settle ? readUnits(env) : undefined,
+    settle ? readRestarts(env) : undefined,
     settle && Bun.sleep(SETTLE_MS),
   ]);
   const rules = { running, ignored: checks.ignoredUnits };
