@@ -72,7 +72,10 @@ export async function readRestarts(env: Environment): Promise<Map<string, Pick<U
   const services = (await listLoaded(env)).filter(({ unit, sub }) => unit.endsWith(".service") && sub !== "exited");
   const started = services.flatMap(({ unit, active }) => (active === "inactive" ? [] : unit));
   const shown = started.length > 0 ? await show(started, env) : [];
-  return new Map([...services.map(({ unit }) => [unit, { restarts: 0 }] as const), ...shown]);
+  return new Map<string, Pick<Unit, "restarts">>([
+    ...services.map(({ unit }) => [unit, { restarts: 0 }] as const),
+    ...shown,
+  ]);
 }
 
 /** The services, and the units of other types that have failed. The failed ones come first. */

@@ -1,5 +1,14 @@
 import { Fault, type Finding, formatDuration } from "@homelab-deploy/protocol";
-import { type Checks, isVerdict, judgeUnits, probe, readRestarts, readUnits, systemctl, unitsBlamed } from "@homelab-deploy/rebuild";
+import {
+  type Checks,
+  isVerdict,
+  judgeUnits,
+  probe,
+  readRestarts,
+  readUnits,
+  systemctl,
+  unitsBlamed,
+} from "@homelab-deploy/rebuild";
 import { currentChecks } from "../../state/current-checks.ts";
 import type { JobContext } from "../context.ts";
 import { ActivationFault } from "../outcome.ts";
