@@ -13,7 +13,7 @@ test("status shows what each host runs, its job, and its drift", async () => {
   await lab.cli(["deploy.test.all", "deploy.prod.all"]);
   const fresh = await lab.cli(["status"]);
   expect(fresh.code).toBe(0);
-  expect(fresh.stdout).toMatch(new RegExp(`^ns1 +prod +dns +${commit.slice(0, 8)} +2 +\\d+s [ -]+needed +-$`, "m"));
+  expect(fresh.stdout).toMatch(new RegExp(`^ns1 +prod +dns +master +${commit.slice(0, 8)} +2 +\\d+s [ -]+needed +-$`, "m"));
 
   const gate = lab.gate();
   await lab.hosts.web2.rebuildByHand("test", await lab.repo.commit());
@@ -45,7 +45,7 @@ test("the reading commands answer during a deploy, and logs --follow takes it up
   const client = lab.spawn(["deploy.test.web1", "--verbose"]);
   await client.prints("web1 | one");
   await client.stop("SIGINT");
-  expect((await lab.cli(["history", "web1"])).stdout).toMatch(/^web1 +\w{8} +\d{4}-.* switch +master .* running$/m);
+  expect((await lab.cli(["history", "web1"])).stdout).toMatch(/^web1 +running +\d{4}-.* switch +admin +\w{8} +master /m);
   expect((await lab.cli(["generations", "web1"])).stdout).toMatch(/web1 +1 .*running, default, booted .*\n$/);
   expect((await lab.cli(["health", "web1"])).stdout).toContain("Healthy: 1 check passed");
   const { jobs, lines } = (await lab.cli(["logs", "web1", "--json"])).json.hosts[0];
@@ -57,7 +57,7 @@ test("the reading commands answer during a deploy, and logs --follow takes it up
   gate.open();
   expect((await follower.exited).code).toBe(1);
   expect(follower.stdout.match(/^web1 \| (one|two)$/gm)).toEqual(["web1 | one", "web1 | two"]);
-  expect(follower.stdout).toContain("build_failed (in activate, rolled back");
+  expect(follower.stdout).toContain("activation failed (rolled back");
 
   await lab.deploy("web1", "--branch", lab.first);
   expect((await lab.cli(["logs", "web1", "--job", jobs[0].id.slice(0, 8)])).stdout).toContain("web1 | two");

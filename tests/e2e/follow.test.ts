@@ -49,7 +49,7 @@ test("a host deploys each new tip once, leaves an admin's choice alone until the
   await staysIdle(lab);
   expect(existsSync(`${host.stateDir}/mirror.git`)).toBe(false);
   expect(readFileSync(lab.path("hook"), "utf8")).toBe("follow master completed\n");
-  expect((await lab.cli(["history"])).stdout).toMatch(/switch +master .* follow +completed/);
+  expect((await lab.cli(["history"])).stdout).toMatch(/completed .* switch +follow +\S+ +master /);
   expect((await lab.cli(["status"])).stdout).toMatch(/FOLLOWS\n.*master: current/);
 
   const bad = await lab.repo.commit({ note: "bad" });

@@ -12,7 +12,7 @@ import type { Deploy, Selection } from "@homelab-deploy/fleet";
 import { DeployAction, MAX_REQUESTED_TIMEOUT_MS } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import type { Context } from "./command.ts";
-import { Glob, readAliases } from "./targets.ts";
+import { Glob, readAliases, splitLists } from "./targets.ts";
 import { branchFlag } from "./with-target.ts";
 
 const Excluded = v.pipe(
@@ -48,7 +48,7 @@ export function readDeployOptions(values: Values<typeof deployFlags>, context: C
     context,
     context.env,
     context.config,
-    context.positionals.flatMap((word) => aliases.get(word) ?? []),
+    splitLists(context.positionals, aliases).flatMap((word) => aliases.get(word) ?? []),
   );
   const { action, branch: revision, force } = values;
   return {

@@ -1,7 +1,6 @@
 import {
   AnyText,
   answerHelp,
-  type Config,
   defaultConfigFile,
   type Environment,
   EXIT,
@@ -17,16 +16,18 @@ import {
   refuseUnknownSettings,
   renderHelp,
   scan,
+  scanOnly,
   settingNames,
   stopSignal,
   toggle,
   type Usage,
 } from "@homelab-deploy/command-line";
-import { cleanText, didYouMean, messageOf, quote, UsageProblem } from "@homelab-deploy/protocol";
+import { cleanText, messageOf, UsageProblem } from "@homelab-deploy/protocol";
 import { deploy } from "./commands/deploy.ts";
 import { commands } from "./commands/index.ts";
 import { printJson } from "./render/json.ts";
 import { readAliases } from "./targets.ts";
+import { unknownCommand } from "./unknown-command.ts";
 
 const allFlags: Flags = mergeFlags(Object.values(commands).map((command) => command.flags));
 const helpFlags: Flags = {
@@ -63,7 +64,7 @@ async function runCommand(args: string[], env: Environment, signal: AbortSignal)
   const word = at === undefined ? undefined : args[at];
   if (at === undefined || word === undefined) {
     if (await answerHelp(args, usage)) return EXIT.ok;
-    if (args.length === 0) print(`${await renderHelp(usage)}\n`, process.stderr);
+    if (args.length === 0) print(`${await renderHelp(usage, process.stderr)}\n`, process.stderr);
     throw new UsageProblem("No command or target is named.", "hd-deploy --help lists the commands.");
   }
   if (word === "completions") {
@@ -78,28 +79,23 @@ async function runCommand(args: string[], env: Environment, signal: AbortSignal)
   const rest = named ? args.toSpliced(at, 1) : args;
   if (await answerHelp(rest, { ...command, name: `hd-deploy ${named ? word : "deploy"}` })) return EXIT.ok;
 
+  // A bare hostname is no short form: a misspelt command must never deploy.
+  if (!named && !word.includes(".")) {
+    const aliases = readAliases(loadConfig(scanOnly("config", args, allFlags), env), env);
+    if (!aliases.get(word) && word === "version") return runCommand(["--version"], env, signal);
+    if (!aliases.get(word)) throw unknownCommand(word, [...Object.keys(commands), ...aliases.names]);
+  }
+
   const scanned = scan(rest, named?.flags ?? allFlags);
   const config = command.ignoresConfig ? parseConfig("", defaultConfigFile(env)) : loadConfig(scanned, env);
   refuseUnknownSettings(config, settingNames(allFlags));
   refuseMisspeltVariables(env, allFlags);
-  if (!named) checkShortForm(word, config, env);
   return command.run(scan(rest, command.flags), {
     ...scanned,
     config,
     env,
     signal,
   });
-}
-
-/** A bare hostname is no short form: a misspelt command must never deploy. */
-function checkShortForm(word: string, config: Config, env: Environment): void {
-  const aliases = readAliases(config, env);
-  if (word.includes(".") || aliases.get(word)) return;
-  const guess = didYouMean(word, [...Object.keys(commands), ...aliases.names]);
-  throw new UsageProblem(
-    `${quote(word)} is no command, subject or alias.${guess}`,
-    "To deploy a host by name, write: hd-deploy deploy HOST",
-  );
 }
 
 /** Read loosely, because this is also asked when the arguments are wrong. */

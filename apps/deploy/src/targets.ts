@@ -44,6 +44,11 @@ export function readAliases(config: Config, env: Environment): Aliases {
   return { names: [...aliases.keys()], get: (name) => aliases.get(nameKey(name)) };
 }
 
+/** web1,web2 is two targets. In a subject and between a glob's braces, a comma has its own meaning. */
+export function splitLists(words: string[], aliases: Aliases): string[] {
+  return words.flatMap((word) => (aliases.get(word) || /[.{[]/.test(word) ? word : word.split(",")));
+}
+
 /** A target with a dot is a subject. Without one it is an alias, else a hostname or glob. */
 export function readSelection(
   values: Values<typeof selectionFlags>,
@@ -60,7 +65,7 @@ export function readSelection(
     labels: toLabels(values.label),
     reading,
   };
-  for (const word of positionals) {
+  for (const word of splitLists(positionals, aliases)) {
     const alias = aliases.get(word);
     if (alias?.targets.length === 0)
       throw new UsageProblem(`The alias ${word} is empty.`, `Give it a target in ${config.file}.`);

@@ -12,7 +12,11 @@ import { AnyText, NatsUrls } from "./values.ts";
 
 /** The flags that all three binaries take. */
 export const connectionFlags = {
-  "nats-url": required(NatsUrls, { hint: "URL", about: "A NATS server, or a comma list" }),
+  "nats-url": required(NatsUrls, {
+    hint: "URL",
+    about: "A NATS server, or a comma list",
+    firstRun: "To set up a fleet, run hd-deploy init. If you have, name its config.toml with --config.",
+  }),
   "nkey-file": {
     ...optional(AnyText, { hint: "FILE", about: "An NKey seed, a .creds file or an SSH Ed25519 key", path: true }),
     required: true,

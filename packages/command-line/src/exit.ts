@@ -1,4 +1,5 @@
 import { BusProblem, cleanText, errnoOf, messageOf, Problem, UsageProblem } from "@homelab-deploy/protocol";
+import { columnsOf, wrap } from "./wrap.ts";
 
 export const EXIT = { ok: 0, failed: 1, usage: 2, bus: 3, interrupted: 130 } as const;
 
@@ -12,7 +13,7 @@ export async function runProgram(main: (args: string[]) => Promise<number>): Pro
   }
   const status = await main(process.argv.slice(2)).catch((error: unknown) => {
     const text = error instanceof Error && !(error instanceof Problem) ? `Unexpected ${error.stack}` : messageOf(error);
-    process.stderr.write(`✖ ${cleanText(text).replaceAll("\n", "\n  ")}\n`);
+    print(wrap(cleanText(text), columnsOf(process.stderr), { lead: "✖ " }), process.stderr);
     return exitStatusOf(error);
   });
   // Only `end` waits until a slow reader of a pipe has everything.

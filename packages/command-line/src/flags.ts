@@ -10,6 +10,8 @@ interface Details {
   path?: boolean;
   /** The value may start with a dash. */
   dashes?: boolean;
+  /** What to do if it is missing and the config file sets nothing at all. */
+  firstRun?: string;
 }
 
 /** One flag, as data. `T` is what the command receives. */

@@ -10,3 +10,4 @@ export * from "./parse.ts";
 export * from "./rollout-flags.ts";
 export * from "./text-file.ts";
 export * from "./values.ts";
+export * from "./wrap.ts";

@@ -6,7 +6,7 @@ import type { Scanned } from "./scan.ts";
 import type { Place } from "./text-file.ts";
 import { expandPath } from "./values.ts";
 
-export { firstPositional, type Scanned, scan } from "./scan.ts";
+export { firstPositional, type Scanned, scan, scanOnly } from "./scan.ts";
 
 export type Environment = Record<string, string | undefined>;
 
@@ -44,9 +44,10 @@ export function readFlags<F extends Flags>(
     if (found && found.rank < (rival?.rank ?? Infinity)) return [name, convert(flag, found)];
     if (flag.required && !rival) {
       const places = file && !flag.notFromFile ? `, or set ${name.replaceAll("-", "_")} in ${file.file}` : "";
+      const firstRun = flag.firstRun && file?.settings.size === 0 ? `\n${flag.firstRun}` : "";
       throw new UsageProblem(
         `--${name} is missing.`,
-        `Pass --${name} ${flag.hint}, or set ${environmentName(name)}${places}.`,
+        `Pass --${name} ${flag.hint}, or set ${environmentName(name)}${places}.${firstRun}`,
       );
     }
     return [name, { single: undefined, list: [], toggle: false }[flag.kind]];

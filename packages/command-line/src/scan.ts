@@ -9,6 +9,9 @@ export interface Scanned {
 
 type Token = NonNullable<ReturnType<typeof parseArgs>["tokens"]>[number];
 
+/** How other tools name hosts. A command that has --all takes them as arguments. */
+const TARGET_FLAGS = ["--on", "--host", "--hosts", "--target", "--target-host"];
+
 /** Sorts arguments into flags and positionals, and refuses whatever it would have to guess at. */
 export function scan(args: string[], flags: Flags): Scanned {
   const scanned: Scanned = { given: new Map(), positionals: [] };
@@ -30,6 +33,14 @@ export function scan(args: string[], flags: Flags): Scanned {
     scanned.given.set(name, [...earlier, value ?? "true"]);
   }
   return scanned;
+}
+
+/** Reads one flag, and passes over whatever is wrong with the rest. */
+export function scanOnly(name: string, args: string[], flags: Flags): Scanned {
+  const values = tokenise(args, flags).flatMap((token) =>
+    token.kind === "option" && token.name === name ? (token.value ?? []) : [],
+  );
+  return { given: new Map(values.length > 0 ? [[name, values.slice(0, 1)]] : []), positionals: [] };
 }
 
 /** Where the first positional argument stands. */
@@ -61,6 +72,11 @@ function tokenise(args: string[], flags: Flags): Token[] {
 function unknownFlag(argument: string, flags: Flags): UsageProblem {
   const typed = argument.replace(/=.*/s, "");
   const names = Object.keys(flags).map((name) => `--${name}`);
+  if (TARGET_FLAGS.includes(typed) && Object.hasOwn(flags, "all"))
+    return new UsageProblem(
+      `Unknown flag ${typed}.`,
+      "Hosts are named without a flag, as in: hd-deploy deploy web1 web2",
+    );
   const guess = didYouMean(typed.replace(/^-+/, "--"), names);
   return new UsageProblem(`Unknown flag ${cleanLine(typed, 80)}.${guess}`, "--help lists the flags.");
 }

@@ -7,7 +7,15 @@ export { Sightings } from "./hosts/sightings.ts";
 export { examineFleet, type PlacedFinding } from "./queries/examine.ts";
 export { followLogs, jobAsResponse } from "./queries/logs.ts";
 export { describePlan, groupPlans } from "./queries/plans.ts";
-export { describeDrift, describeFollow, type HostStatus, readStatus } from "./queries/status.ts";
+export {
+  branchOf,
+  describeDrift,
+  describeFollow,
+  describeNextBoot,
+  type HostStatus,
+  readStatus,
+} from "./queries/status.ts";
+export { TipCache } from "./queries/tips.ts";
 export { type Account, readAccount } from "./records/account.ts";
 export { type Reach, selectionOf as selectionOfRecord } from "./records/ask.ts";
 export { cancelRollout, jobsOf, readRolloutLogs, rollBackRollout, stopRollout } from "./records/commands.ts";

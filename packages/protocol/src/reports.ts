@@ -65,7 +65,13 @@ export const HostState = v.object({
   ref: v.nullable(SafeLine),
   system: v.nullable(StorePath),
   profile: v.nullable(StorePath),
+  /** The profile's, which is what boots next. */
   generation: v.nullable(Count),
+  /** Null for a system that has none, as after the action `test`. */
+  running_generation: addition(v.nullable(Count)),
+  /** Where the profile's system came from, if a deploy brought it. */
+  boot_commit: addition(v.nullable(Commit)),
+  boot_ref: addition(v.nullable(SafeLine)),
   age_ms: v.nullable(Count),
   reboot_required: v.boolean(),
   switched_by_hand: v.boolean(),

@@ -1,8 +1,9 @@
-import { clientStateDir, EXIT, print, readInventory } from "@homelab-deploy/command-line";
+import { clientStateDir, EXIT, readInventory } from "@homelab-deploy/command-line";
 import { Sightings } from "@homelab-deploy/fleet";
 import { didYouMean, quote, UsageProblem } from "@homelab-deploy/protocol";
 import { type Command, defineCommand, jsonFlag, offlineFlags } from "../command.ts";
 import { printJson } from "../render/json.ts";
+import { printText } from "../render/messages.ts";
 
 export const forget: Command = defineCommand({
   about: "Stops expecting a host that has been seen before, and forgets its tier.",
@@ -26,7 +27,7 @@ export const forget: Command = defineCommand({
     sightings.forget(hostnames);
     if (values.json) printJson({ ok: true, forgotten: hostnames });
     else
-      print(
+      printText(
         `Forgot ${hostnames.join(", ")}.${listed.length > 0 ? ` The inventory still lists ${listed.join(", ")}.` : ""}`,
       );
     return EXIT.ok;

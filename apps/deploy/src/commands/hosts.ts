@@ -60,7 +60,9 @@ export const hosts: Command = defineCommand({
       });
     else if (listed.length > 0)
       print(
-        formatTable(["HOST", "TIER", "ROLE", "STATE", "VERSION", "PROVEN", "LABELS", "SUBJECTS"], listed.map(toRow)),
+        formatTable(["HOST", "TIER", "ROLE", "STATE", "VERSION", "PROVEN", "LABELS", "SUBJECTS"], listed.map(toRow), {
+          movable: ["SUBJECTS", "LABELS"],
+        }),
       );
     for (const problem of problems) printProblem(problem);
     return ok ? EXIT.ok : EXIT.failed;

@@ -1,6 +1,7 @@
 import { dirname } from "node:path";
 import {
   AnyText,
+  columnsOf,
   defaultConfigFile,
   EXIT,
   type Flag,
@@ -116,7 +117,7 @@ export const init: Command = defineCommand({
     });
     writeFleetDir(plan);
     if (values.json) printJson(asJson(plan));
-    else print(nextSteps(plan, defaultConfig));
+    else print(nextSteps(plan, defaultConfig, columnsOf(process.stdout)));
     for (const message of plan.warnings) printWarnings({ type: "warning", message });
     return EXIT.ok;
   },

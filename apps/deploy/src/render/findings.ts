@@ -1,3 +1,4 @@
+import { columnsOf, wrap } from "@homelab-deploy/command-line";
 import type { PlacedFinding } from "@homelab-deploy/fleet";
 import { plural } from "@homelab-deploy/protocol";
 import { paint } from "./style.ts";
@@ -7,11 +8,13 @@ const MARKS = { ok: ["green", "✔"], warning: ["yellow", "!"], error: ["red", "
 /** The client's own findings, then each host's under its name. */
 export function formatFindings(findings: PlacedFinding[]): string {
   const width = Math.min(24, Math.max(...findings.map(({ topic }) => topic.length)));
+  const columns = columnsOf(process.stdout);
   const sections = [...Map.groupBy(findings, ({ hostname }) => hostname)].map(([hostname, own]) => {
     const indent = hostname === null ? "" : "  ";
     const lines = own.map(({ level, topic, message }) => {
       const [colour, mark] = MARKS[level];
-      return `${indent}${paint(colour, mark)} ${topic.padEnd(width)}  ${message.replaceAll("\n", `\n${indent}${" ".repeat(width + 4)}`)}`;
+      const lead = `${indent}${paint(colour, mark)} ${topic.padEnd(width)}  `;
+      return wrap(message, columns, { lead, indent: " ".repeat(columns - width < 50 ? 4 : indent.length + width + 4) });
     });
     return [...(hostname === null ? [] : [paint("bold", hostname)]), ...lines].join("\n");
   });

@@ -1,15 +1,24 @@
+import { columnsOf, print, wrap } from "@homelab-deploy/command-line";
 import type { FleetEvent } from "@homelab-deploy/fleet";
 import { cleanText } from "@homelab-deploy/protocol";
 import { paint } from "./style.ts";
 
+export function printText(text: string): void {
+  print(wrap(text, columnsOf(process.stdout)));
+}
+
 export function printProblem(message: string): void {
-  process.stderr.write(`${paint("red", "✖", process.stderr)} ${cleanText(message).replaceAll("\n", "\n  ")}\n`);
+  print(formatProblem(message, process.stderr), process.stderr);
+}
+
+export function formatProblem(message: string, stream: NodeJS.WriteStream): string {
+  return wrap(cleanText(message), columnsOf(stream), { lead: `${paint("red", "✖", stream)} ` });
 }
 
 export function formatWarning(message: string, stream: NodeJS.WriteStream): string {
-  return `${paint("yellow", "!", stream)} ${cleanText(message).replaceAll("\n", "\n  ")}`;
+  return wrap(cleanText(message), columnsOf(stream), { lead: `${paint("yellow", "!", stream)} ` });
 }
 
 export function printWarnings(event: FleetEvent): void {
-  if (event.type === "warning") process.stderr.write(`${formatWarning(event.message, process.stderr)}\n`);
+  if (event.type === "warning") print(formatWarning(event.message, process.stderr), process.stderr);
 }

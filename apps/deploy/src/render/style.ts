@@ -9,7 +9,7 @@ export function paint(colour: Colour, text: string, stream: NodeJS.WriteStream =
   return isTerminal(stream) && !process.env.NO_COLOR && text !== "" ? `\x1b[${CODES[colour]}m${text}\x1b[0m` : text;
 }
 
-/** Cuts plain text to a number of terminal cells. */
+/** Cuts plain text to a number of terminal cells, between words if there are any. */
 export function clip(text: string, width: number): string {
   if (Bun.stringWidth(text) <= width) return text;
   let kept = "";
@@ -17,18 +17,6 @@ export function clip(text: string, width: number): string {
     if (Bun.stringWidth(kept + character) >= width) break;
     kept += character;
   }
-  return width > 0 ? `${kept}…` : "";
-}
-
-/** Breaks plain text at spaces, so that what a terminal would wrap keeps its indent. */
-export function wrap(text: string, width: number): string[] {
-  const lines: string[] = [];
-  let rest = text;
-  while (rest.length > width) {
-    const space = rest.lastIndexOf(" ", width);
-    const cut = space > width / 3 ? space : width;
-    lines.push(rest.slice(0, cut));
-    rest = rest.slice(cut).trimStart();
-  }
-  return [...lines, rest];
+  const whole = text[kept.length] === " " ? kept : kept.replace(/ +[^ ]*$/, "");
+  return width > 0 ? `${whole}…` : "";
 }

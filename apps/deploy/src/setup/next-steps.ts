@@ -1,4 +1,5 @@
 import { join, relative } from "node:path";
+import { wrap } from "@homelab-deploy/command-line";
 import { plural } from "@homelab-deploy/protocol";
 import { SEED_FILE_ON_BUILDER, SEED_FILE_ON_HOST } from "./files/fleet-module.ts";
 import { ACCOUNT_INCLUDE } from "./files/nats-users.ts";
@@ -10,7 +11,7 @@ type Lines = (string | false | undefined)[];
 
 const NAMES_SHOWN = 6;
 
-export function nextSteps(plan: FleetPlan, defaultConfig: string): string {
+export function nextSteps(plan: FleetPlan, defaultConfig: string, columns: number): string {
   const paragraphs = [
     summary(plan),
     serverStep(plan),
@@ -18,7 +19,14 @@ export function nextSteps(plan: FleetPlan, defaultConfig: string): string {
     deployStep(plan, defaultConfig),
     ["4. For an assistant, add mcp.json to its MCP servers. Its key reaches test hosts only."],
   ];
-  return paragraphs.map((lines) => lines.filter(Boolean).join("\n")).join("\n\n");
+  return paragraphs.map((lines) => lines.flatMap((line) => (line ? fit(line, columns) : [])).join("\n")).join("\n\n");
+}
+
+/** What is indented deeper than a step's text is there to be copied, and stays in one piece. */
+function fit(line: string, columns: number): string {
+  if (line.startsWith("     ")) return line;
+  const number = /^\d\. /.exec(line)?.[0] ?? "";
+  return wrap(line.slice(number.length), columns, { lead: number });
 }
 
 function summary({ dir, hosts, keys, flake }: FleetPlan): Lines {
@@ -37,10 +45,14 @@ function serverStep({ connection }: FleetPlan): Lines {
   const acme = serverTls && "acme" in serverTls && serverTls.acme;
   return [
     "1. Give the NATS server one of these, and switch or reload it:",
-    `     nats-server.nix     a NixOS module${serverTls ? ", with TLS" : ""}:  imports = [ ./nats-server.nix ];`,
-    "     nats-users.nix      only the users:  services.nats.settings = import ./nats-users.nix;",
-    '     nats-users.conf     a server with no users yet:  include "nats-users.conf"',
-    `     nats-account.conf   a server that already has users:  ${ACCOUNT_INCLUDE}`,
+    `   nats-server.nix, a NixOS module${serverTls ? " with TLS" : ""}:`,
+    "     imports = [ ./nats-server.nix ];",
+    "   nats-users.nix, only the users:",
+    "     services.nats.settings = import ./nats-users.nix;",
+    "   nats-users.conf, for a server with no users yet:",
+    '     include "nats-users.conf"',
+    "   nats-account.conf, for a server that already has users:",
+    `     ${ACCOUNT_INCLUDE}`,
     "   Never give a server two authorization blocks, or two accounts blocks: the last silently locks the other's users out.",
     acme &&
       `   For ACME, set security.acme.acceptTerms and .defaults.email, and a dnsProvider, webroot or listenHTTP in .certs."${acme}".`,
@@ -59,7 +71,7 @@ function hostStep({ dir, hosts }: FleetPlan): Lines {
   const isHere = /^\w[\w./-]*$/.test(path);
   return [
     `2. ${isHere ? `git add ${path}` : "Copy fleet.nix into your flake and git add it"}, import it on every host, and switch each once:`,
-    '     inputs.homelab-deploy.url = "git+https://git.example.com/you/homelab-deploy"; # where you got it from',
+    '     inputs.homelab-deploy.url = "git+https://…"; # where you got it from',
     `     modules = [ homelab-deploy.nixosModules.default ./${isHere ? path : "fleet.nix"} ];`,
     own.length > 0 &&
       `   No secret has to reach ${names(own)}: the key is ${SSH_HOST_KEY_FILE}, unless you set nkeyFile.`,
@@ -73,7 +85,9 @@ function builderStep(): Lines {
   return [
     "   Start with the builder's machine, a prod host: the others take no deploy without it.",
     `   Put keys/builder.nkey at ${SEED_FILE_ON_BUILDER} there, and set:`,
-    '     services.homelab-deploy.builder = { enable = true; cacheUrl = "http://builder.lan:8472"; openFirewall = true; };',
+    "     services.homelab-deploy.builder = {",
+    '       enable = true; cacheUrl = "http://builder.lan:8472"; openFirewall = true;',
+    "     };",
   ];
 }
 

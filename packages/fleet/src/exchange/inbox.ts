@@ -6,10 +6,21 @@ export function newInbox(bus: Bus, { responsePrefix }: FleetSettings): string {
   return `${responsePrefix}.${bus.publicKey}.${crypto.randomUUID()}`;
 }
 
+/** NATS has refused a request on this subject. */
+export class SubjectDenied extends DeniedProblem {
+  constructor(
+    readonly subject: string,
+    what: string,
+    remedy: string,
+  ) {
+    super(what, remedy);
+  }
+}
+
 export function deniedProblem(bus: Bus, { operation, subject }: { operation: string; subject: string }): BusProblem {
-  const what = operation === "publish" ? `publish to ${subject}` : `subscribe to ${subject.replace(/[^.]+$/, "*")}`;
-  return new DeniedProblem(
-    `NATS does not let the key ${bus.publicKey} ${what}.`,
-    "Use a key with that right, or add it to the key's permissions on the server.",
-  );
+  const denial = `NATS does not let the key ${bus.publicKey}`;
+  const remedy = "Use a key with that right, or add it to the key's permissions on the server.";
+  return operation === "publish"
+    ? new SubjectDenied(subject, `${denial} publish to ${subject}.`, remedy)
+    : new DeniedProblem(`${denial} subscribe to ${subject.replace(/[^.]+$/, "*")}.`, remedy);
 }

@@ -138,6 +138,26 @@ export function summarise({ hosts, missing, skipped, running }: Report): string 
   return parts.join(", ") || "no host answered";
 }
 
+/** The base protocol has one code for every step of nixos-rebuild, and the phase tells them apart. */
+const FAILED_STEPS = new Map([
+  ["plan", "dry activation"],
+  ["activate", "activation"],
+  ["verify", "activation"],
+  ["commit", "boot setup"],
+]);
+const PHASES_BEFORE_ANY_CHANGE = ["resolve", "build", "download"];
+
+/** An error code as a person should read it: `build_failed` after a build that has succeeded would mislead. */
+export function describeError({ error, phase }: Pick<Response, "error" | "phase">): string | null {
+  const step = error === "build_failed" ? FAILED_STEPS.get(phase ?? "") : undefined;
+  return step ? `${step} failed` : error;
+}
+
+/** Whether a job has failed before it touched the host. A listener that names no phase leaves that open. */
+export function failedHarmlessly({ status, phase, changed }: Response): boolean {
+  return status === "failed" && changed === false && PHASES_BEFORE_ANY_CHANGE.includes(phase ?? "");
+}
+
 /** What is worth saying of a result besides its message. */
 export function factsOfResult(response: Response): string[] {
   const { status, commit, generation, message, phase, duration_ms, reboot_required } = response;

@@ -9,6 +9,7 @@ import {
   UsageProblem,
 } from "@homelab-deploy/protocol";
 import type { HostFacts } from "../hosts/known-hosts.ts";
+import { checkSubject } from "./mistakes.ts";
 import { isBroadcast, isChosen, isExcluded, isGlob, matches, type Selection } from "./selection.ts";
 import { candidates, describeForeignSubjects, subjectFor, tierOfSubject } from "./subjects.ts";
 import { checkTiers, tierChangeProblem } from "./tiers.ts";
@@ -65,6 +66,7 @@ export function planRoutes(selection: Selection, knowledge: Knowledge): Routing 
   };
 
   for (const subject of selection.subjects) {
+    checkSubject(subject, hosts, templates);
     add(subject, true);
     for (const host of hosts) if (host.subjects.includes(subject)) add(subject, true, host.hostname);
   }

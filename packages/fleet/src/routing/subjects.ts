@@ -13,6 +13,10 @@ export function tierOfSubject(subject: string, templates: string[]): Tier | unde
   return named.length === 1 ? named[0] : undefined;
 }
 
+export function fitsTemplate(subject: string, templates: string[]): boolean {
+  return templates.some((template) => patternOf(template).test(subject));
+}
+
 /** Why no subject of this client's reaches the host alone, if none does. */
 export function whyUnreachable(host: HostFacts, templates: string[]): string | undefined {
   return subjectFor(host, "host", templates) === undefined ? describeForeignSubjects(host) : undefined;

@@ -14,6 +14,7 @@ import type { Observer, Report } from "../exchange/report.ts";
 import type { Surroundings } from "../exchange/surroundings.ts";
 import { byName } from "../hosts/by-name.ts";
 import { factsOf, type HostFacts } from "../hosts/known-hosts.ts";
+import { explainDenial } from "./mistakes.ts";
 import { type Route, type Routing, routesTo } from "./routes.ts";
 import { expectationOf, isReached, NO_SELECTION, type Selection } from "./selection.ts";
 import { subjectFor, tierOfSubject } from "./subjects.ts";
@@ -63,6 +64,11 @@ export class Target {
 
   get settings(): FleetSettings {
     return this.around.settings;
+  }
+
+  /** The key that requests are signed with. */
+  get publicKey(): string {
+    return this.around.bus.publicKey;
   }
 
   /** Every host of the inventory or of an earlier sighting, chosen or not. */
@@ -150,8 +156,10 @@ export class Target {
     const report = await new Exchange({ ...this.around, observer }, this.routing, { ...order, request }, only).run(
       evenIfAborted ? undefined : this.signal,
     );
+    const hosts = report.problem ? [...this.knownHosts, ...this.around.discovery.hosts.map(factsOf)] : [];
     return {
       ...report,
+      problem: explainDenial(report.problem, hosts, this.settings.templates),
       hosts: report.hosts.map((response) => explainAge(response, request.action)),
       warnings: this.warnings(),
     };
