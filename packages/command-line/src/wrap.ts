@@ -14,7 +14,7 @@ export function columnsOf(stream: NodeJS.WriteStream): number {
   return (stream.isTTY && stream.columns) || Infinity;
 }
 
-/** Breaks plain text between words. A line that is indented keeps its indent where it goes on. */
+/** Breaks text between words. A line that is indented keeps its indent where it goes on. */
 export function wrap(text: string, columns: number, { lead = "", indent }: Margins = {}): string {
   const margin = indent ?? " ".repeat(Bun.stringWidth(lead));
   return text

@@ -7,8 +7,7 @@ const DEADLINE_MS = 2000;
  * Keeps the terminal from showing what is typed, until the returned function is called. Raw mode would do that too, but
  * it takes Ctrl-C and Ctrl-Z from the terminal. What is typed stays there for the shell.
  */
-export function suspendEcho(terminal: number): () => void {
-  const stty = (setting: string): string => (isInForeground() ? outputOf("stty", [setting], terminal) : "");
+export function suspendEcho(): () => void {
   let suspended = false;
   const suspend = (): void => {
     if (!/\secho\s/.test(stty("-a"))) return;
@@ -25,6 +24,10 @@ export function suspendEcho(terminal: number): () => void {
   return restore;
 }
 
+function stty(setting: "-a" | "-echo" | "echo"): string {
+  return isInForeground() ? outputOf("/bin/sh", ["-c", `stty ${setting} </dev/tty`]) : "";
+}
+
 /** A job in the background is stopped when it changes the terminal's settings. */
 function isInForeground(): boolean {
   if (existsSync("/proc/self/stat")) {
@@ -39,8 +42,8 @@ function isInForeground(): boolean {
 }
 
 /** Empty where the program is missing. */
-function outputOf(program: string, args: string[], input: number | "ignore" = "ignore"): string {
+function outputOf(program: string, args: string[]): string {
   return (
-    spawnSync(program, args, { stdio: [input, "pipe", "ignore"], encoding: "utf8", timeout: DEADLINE_MS }).stdout ?? ""
+    spawnSync(program, args, { stdio: ["ignore", "pipe", "ignore"], encoding: "utf8", timeout: DEADLINE_MS }).stdout ?? ""
   );
 }

@@ -16,7 +16,7 @@ export class LiveView implements View {
   private readonly region: Region;
   private title: string | undefined;
 
-  constructor(private readonly stream: NodeJS.WriteStream & { fd: number }) {
+  constructor(private readonly stream: NodeJS.WriteStream) {
     this.region = new Region(stream);
   }
 

@@ -10,7 +10,7 @@ export class Region {
   private drawn: string[] = [];
   private restoreEcho: (() => void) | undefined;
 
-  constructor(private readonly stream: NodeJS.WriteStream & { fd: number }) {}
+  constructor(private readonly stream: NodeJS.WriteStream) {}
 
   get size(): { columns: number; rows: number } {
     return { columns: this.stream.columns || 80, rows: this.stream.rows || 24 };
@@ -25,7 +25,7 @@ export class Region {
   draw(frame: string[]): void {
     // An echoed Enter moves the cursor, and the next frame would leave a row behind. Until the first frame, a
     // --nkey-command may still be asking for something.
-    if (frame.length > 0) this.restoreEcho ??= suspendEcho(this.stream.fd);
+    if (frame.length > 0) this.restoreEcho ??= suspendEcho();
     const { columns } = this.size;
     // A terminal that has just become narrower has wrapped the last frame.
     const height = this.drawn.reduce((sum, line) => sum + Math.max(1, Math.ceil(Bun.stringWidth(line) / columns)), 0);

@@ -14,6 +14,7 @@ interface Column {
 }
 
 const GAP = 2;
+const NOTE_INDENT = "    ";
 /** A column any narrower would send most of its cells onto a line of their own. */
 const NARROWEST = 16;
 
@@ -24,10 +25,9 @@ export function formatTable(
   { movable = [], columns = columnsOf(process.stdout) }: TableOptions = {},
 ): string {
   const { shown, moved } = arrange(measure(header, rows), rows, movable, columns);
-  const indent = " ".repeat(Math.min((shown[0]?.width ?? 0) + GAP, Math.floor(columns / 5)));
   const lines = rows.flatMap((row) => {
-    const notes = moved.flatMap(({ title, index }) => (row[index] ? `${title.toLowerCase()}: ${row[index]}` : []));
-    return [formatRow(row, shown, columns), ...formatNotes(notes, indent, columns)];
+    const notes = moved.flatMap(({ title, index }) => (row[index] ? `${paint("dim", `${title.toLowerCase()}:`)} ${row[index]}` : []));
+    return [formatRow(row, shown, columns), ...formatNotes(notes, columns)];
   });
   return [paint("bold", formatRow(header, shown, columns)), ...lines].join("\n");
 }
@@ -92,12 +92,12 @@ function formatRow(row: string[], shown: Column[], limit: number): string {
 }
 
 /** As many to a line as fit whole. */
-function formatNotes(notes: string[], indent: string, limit: number): string[] {
+function formatNotes(notes: string[], limit: number): string[] {
   const lines: string[] = [];
   for (const note of notes) {
     const joined = `${lines.at(-1)}  ${note}`;
-    if (lines.length > 0 && Bun.stringWidth(indent + joined) <= limit) lines[lines.length - 1] = joined;
+    if (lines.length > 0 && Bun.stringWidth(NOTE_INDENT + joined) <= limit) lines[lines.length - 1] = joined;
     else lines.push(note);
   }
-  return lines.map((line) => wrap(line, limit, { lead: indent, indent: `${indent}  ` }));
+  return lines.map((line) => wrap(line, limit, { lead: NOTE_INDENT, indent: `${NOTE_INDENT}  ` }));
 }
