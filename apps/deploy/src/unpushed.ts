@@ -84,7 +84,7 @@ async function readBranch(
         error ? reject(error) : resolve(stdout.split(/\s+/).filter(Boolean)),
       );
     });
-  const name = revision.replace(/^refs\/heads\//, "");
+  const name = revision === "master" ? await masterOrDefault(git) : revision.replace(/^refs\/heads\//, "");
   const [local, remote] = [`refs/heads/${name}`, `--remotes=*/${name}`];
   const unpushed = await git("rev-list", MOST_COMMITS, "--topo-order", local, "--not", remote, "--");
   if (unpushed.length === 0) return undefined;
@@ -96,6 +96,14 @@ async function readBranch(
   const flakeUrl = findInitRecord(config)?.flake_url;
   const isOfFleet = flakeUrl !== undefined && remotes.some((url) => isSameRepository(url, flakeUrl));
   return { name, unpushed, isOnRemote: tips.length > 0, isOfFleet, recent };
+}
+
+/** A deploy that names no branch asks for master, which many a repository does not have. */
+async function masterOrDefault(git: (...args: string[]) => Promise<string[]>): Promise<string> {
+  const patterns = ["refs/heads/master", "refs/remotes/*/master", "refs/remotes/origin/HEAD"];
+  const refs = await git("for-each-ref", "--format=%(refname) %(symref)", ...patterns);
+  if (refs.some((ref) => ref.endsWith("/master"))) return "master";
+  return refs.at(-1)?.replace("refs/remotes/origin/", "") ?? "main";
 }
 
 function isInCheckout(dir: string): boolean {
