@@ -180,6 +180,14 @@ test("status --watch --job stays until the deploy has ended, and exits as it did
   expect([(await watcher.exited).code, watcher.stdout]).toEqual([1, expect.stringContaining("1 failed")]);
 });
 
+test("status --watch on a short terminal shows first the hosts that need attention", async () => {
+  await lab.cli(["lock", "web1", "--reason", "Moving house"]);
+  const terminal = await inTerminal(lab, ["status", "--watch"], { columns: 140, rows: 5 });
+  expect(await terminal.shows(/As of/)).toMatch(/^HOST.*\nweb1 .*Moving house.*\n… 1 more line\nAs of/);
+  await terminal.tmux("send-keys", "C-c");
+  await lab.cli(["unlock", "web1"]);
+});
+
 test("status --watch follows the hosts in place, through an outage of NATS, and a pipe gets only changes", async () => {
   const terminal = await open("status --watch");
   // It has never seen these hosts, so discovery does not expect them.

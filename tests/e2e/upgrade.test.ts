@@ -140,6 +140,9 @@ describeUnless(NO_RELEASE, `beside release ${RELEASE}`, () => {
     });
 
     if (listener === "new") return;
+    expect((await cli("status")).stdout).not.toContain("NEXT BOOT");
+    await cli("deploy.test.web1", "--action", "boot");
+    expect((await cli("status")).stdout).toMatch(/NEXT BOOT.*\nweb1 .* generation \d/);
     const jobs = host.jobDirs.length;
     for (const args of [
       ["rollback", "--job", "some-job"],

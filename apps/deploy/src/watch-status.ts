@@ -63,6 +63,8 @@ export async function watchJob(values: WatchValues, job: string, context: Contex
     do {
       const stored = findRecord({ ...values, job }, context);
       account = await (stored ? readAccount(stored, reach) : reach(selection, (target) => askForAccount(target, job)));
+      // An account that Ctrl-C has cut short lacks the hosts that had not answered yet.
+      context.signal.throwIfAborted();
       if (!account.driven && account.running.length === 0) break;
       board.update(snapshotOfJob(account));
     } while (await pause(context.signal));
