@@ -13,7 +13,9 @@ test("status shows what each host runs, its job, and its drift", async () => {
   await lab.cli(["deploy.test.all", "deploy.prod.all"]);
   const fresh = await lab.cli(["status"]);
   expect(fresh.code).toBe(0);
-  expect(fresh.stdout).toMatch(new RegExp(`^ns1 +prod +dns +master +${commit.slice(0, 8)} +2 +\\d+s [ -]+needed +-$`, "m"));
+  expect(fresh.stdout).toMatch(
+    new RegExp(`^ns1 +prod +dns +master +${commit.slice(0, 8)} +2 +\\d+s [ -]+needed +-$`, "m"),
+  );
 
   const gate = lab.gate();
   await lab.hosts.web2.rebuildByHand("test", await lab.repo.commit());
@@ -45,7 +47,9 @@ test("the reading commands answer during a deploy, and logs --follow takes it up
   const client = lab.spawn(["deploy.test.web1", "--verbose"]);
   await client.prints("web1 | one");
   await client.stop("SIGINT");
-  expect((await lab.cli(["history", "web1"])).stdout).toMatch(/^web1 +running +\d{4}-.* switch +admin +\w{8} +master /m);
+  expect((await lab.cli(["history", "web1"])).stdout).toMatch(
+    /^web1 +running +\d{4}-.* switch +admin +\w{8} +master /m,
+  );
   expect((await lab.cli(["generations", "web1"])).stdout).toMatch(/web1 +1 .*running, default, booted .*\n$/);
   expect((await lab.cli(["health", "web1"])).stdout).toContain("Healthy: 1 check passed");
   const { jobs, lines } = (await lab.cli(["logs", "web1", "--json"])).json.hosts[0];

@@ -90,7 +90,12 @@ test("every help fits", async () => {
   const help = (...argv) => run([...argv, "--help"], { env: lab.env });
   const commands = [...(await help(binary("hd-deploy"))).matchAll(/^ {2}([a-z]+) {2,}[A-Z]/gm)].map(([, name]) => name);
   expect(commands).toContain("generations");
-  const others = [[binary("hd-deploy")], [binary("hd-mcp")], [binary("hd-listener")], [binary("hd-listener"), "builder"]];
+  const others = [
+    [binary("hd-deploy")],
+    [binary("hd-mcp")],
+    [binary("hd-listener")],
+    [binary("hd-listener"), "builder"],
+  ];
   for (const argv of [...others, ...commands.map((name) => [binary("hd-deploy"), name])])
     expect((await help(...argv)).split("\n").filter((line) => line.length > 80)).toEqual([]);
 });
@@ -197,7 +202,12 @@ test("status --watch follows the hosts in place, through an outage of NATS, and 
   await until(async () => times.add(/As of \S+/.exec(await terminal.screen())?.[0]).size > 2);
   await lab.cli(["lock", "web1", "--reason", "On holiday"]);
   await Promise.all([terminal.shows(/On holiday/), pipe.prints("On holiday")]);
-  expect(pipe.stdout.trim().split("\n").map((line) => JSON.parse(line).hosts[0].lock?.reason)).toEqual([undefined, "On holiday"]);
+  expect(
+    pipe.stdout
+      .trim()
+      .split("\n")
+      .map((line) => JSON.parse(line).hosts[0].lock?.reason),
+  ).toEqual([undefined, "On holiday"]);
 
   await lab.hosts.web1.listener.stop();
   await Promise.all([terminal.shows(/\? web1 +missing/), pipe.prints('"missing":["web1"]')]);

@@ -10,7 +10,11 @@ export function inTerminal(lab: Lab, args: string[], { columns = 100, rows = 24,
 }
 
 /** Runs a command in a tmux server of the lab's own. */
-export async function openTerminal(lab: Sandbox, argv: string[], { columns, rows = 24, env }: { columns: number; rows?: number; env: Env }) {
+export async function openTerminal(
+  lab: Sandbox,
+  argv: string[],
+  { columns, rows = 24, env }: { columns: number; rows?: number; env: Env },
+) {
   const socket = lab.path(`tmux-${crypto.randomUUID().slice(0, 8)}`);
   const tmux = (...words: string[]) =>
     run(["tmux", "-u", "-f", "/dev/null", "-S", socket, ...words], { env, cwd: lab.dir });

@@ -44,6 +44,7 @@ function isInForeground(): boolean {
 /** Empty where the program is missing. */
 function outputOf(program: string, args: string[]): string {
   return (
-    spawnSync(program, args, { stdio: ["ignore", "pipe", "ignore"], encoding: "utf8", timeout: DEADLINE_MS }).stdout ?? ""
+    spawnSync(program, args, { stdio: ["ignore", "pipe", "ignore"], encoding: "utf8", timeout: DEADLINE_MS }).stdout ??
+    ""
   );
 }

@@ -26,7 +26,9 @@ export function formatTable(
 ): string {
   const { shown, moved } = arrange(measure(header, rows), rows, movable, columns);
   const lines = rows.flatMap((row) => {
-    const notes = moved.flatMap(({ title, index }) => (row[index] ? `${paint("dim", `${title.toLowerCase()}:`)} ${row[index]}` : []));
+    const notes = moved.flatMap(({ title, index }) =>
+      row[index] ? `${paint("dim", `${title.toLowerCase()}:`)} ${row[index]}` : [],
+    );
     return [formatRow(row, shown, columns), ...formatNotes(notes, columns)];
   });
   return [paint("bold", formatRow(header, shown, columns)), ...lines].join("\n");

@@ -10,9 +10,12 @@ test("a misspelt tier and a DNS name are refused, under a tenant's prefix too", 
   expect(check("web1.home.arpa")).toThrow("Did you mean the host web1?");
 });
 
-test.each(["lab.deploy.tests.all", "web1.updates", "lab.deploy.test.tset", "lab.deploy.staging.all", "web1.deploy.test.all"])(
-  "%s may have a listener, and is used as written",
-  (subject) => {
-    expect(check(subject)).not.toThrow();
-  },
-);
+test.each([
+  "lab.deploy.tests.all",
+  "web1.updates",
+  "lab.deploy.test.tset",
+  "lab.deploy.staging.all",
+  "web1.deploy.test.all",
+])("%s may have a listener, and is used as written", (subject) => {
+  expect(check(subject)).not.toThrow();
+});
