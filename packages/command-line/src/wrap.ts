@@ -46,7 +46,7 @@ function wrapLine(line: string, columns: number, lead: string, indent: string): 
 function place(word: string, columns: number, lead: string, margin: string): string[] {
   const spare = columns - Bun.stringWidth(word);
   if (spare >= Bun.stringWidth(lead)) return [lead + word];
-  if (spare >= LEAST_INDENT && lead.trim() === "") return [" ".repeat(spare) + word];
+  if (spare >= LEAST_INDENT && margin.trim() === "") return [lead.trimEnd(), " ".repeat(spare) + word].filter(Boolean);
   // The terminal folds a long path or URL itself, so that it can still be copied whole.
   if (PLAIN_WORD.test(word)) return [lead + word];
   // Other characters can look like our marks and like spaces, so they must not reach the left edge.
