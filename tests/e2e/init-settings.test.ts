@@ -85,7 +85,7 @@ test("mcp.json names an hd-mcp that exists, and one outside the Nix store if it 
 });
 
 describeUnless(NO_RELEASE, "a directory from the released init", () => {
-  test("keeps its seeds, users and settings, and gains the hosts' keys", async () => {
+  test("keeps its seeds, users and settings, and gains the hosts' keys and the webhook's", async () => {
     await using lab = new InitSandbox();
     const args = ["init", "--dir=fleet", "--json", "--prefix=home", ...hostFlags("web1:test", "ns1:prod:dns")];
     const options = { cwd: lab.dir, env: lab.env };
@@ -94,11 +94,15 @@ describeUnless(NO_RELEASE, "a directory from the released init", () => {
     const lasting = () =>
       Object.entries(lab.files)
         .filter(([name]) => /^(keys|nats-users|config)/.test(name))
-        .map(([name, text]) => `${name}: ${text.replace(/^#.*\n/gm, "")}`)
-        .sort();
+        .flatMap(([name, text]) =>
+          text
+            .replace(/^#.*\n/gm, "")
+            .split("\n")
+            .map((line) => `${name}: ${line}`),
+        );
     const before = lasting();
-    expect(await lab.init()).toMatchObject({ public_keys, created: [], changed: [] });
-    expect(lasting()).toEqual(before);
+    expect(await lab.init()).toMatchObject({ public_keys, created: ["webhook"], changed: [] });
+    expect(lasting()).toEqual(expect.arrayContaining(before));
     expect(JSON.parse(lab.read("hosts.json")).ns1).toEqual({ tier: "prod", role: "dns", key: public_keys["host-ns1"] });
   });
 });

@@ -1,6 +1,7 @@
 // The files under v1/ are what a release has stored. They never change: a later format gets a directory of its own.
 import { expect, test } from "bun:test";
 import { cpSync, readFileSync } from "node:fs";
+import { Backlog } from "../../apps/deploy/src/webhook/backlog.ts";
 import { JournalFile } from "../../apps/listener/src/state/journal/journal-file.ts";
 import { replay } from "../../apps/listener/src/state/journal/past.ts";
 import { Lab } from "../lab/lab.ts";
@@ -38,4 +39,26 @@ test("a journal of format version 1 opens whole", () => {
     [true, 3],
     [false, 4],
   ]);
+});
+
+test("a rollout's record and a webhook's backlog of format version 1 open whole", async () => {
+  await using lab = await Lab.start({});
+  const sample = (name) => readFileSync(`${import.meta.dir}/v1/client/${name}`, "utf8");
+  const record = sample("rollout.jsonl").replace("nats://nats.example.com:4222", lab.nats.url);
+  const { id } = JSON.parse(record.split("\n")[0]);
+  lab.write(`home/.local/state/homelab-deploy/rollouts/${id}.jsonl`, record);
+  expect((await lab.cli(["status", "--job", id, "--json"])).json).toMatchObject({
+    ok: false,
+    hosts: [
+      { hostname: "a", status: "completed" },
+      { hostname: "b", rolled_back: true },
+    ],
+    error: expect.stringContaining("--max-failures"),
+  });
+
+  lab.write("state/webhook-backlog.json", sample("webhook-backlog.json"));
+  expect(new Backlog(lab.path("state")).read()).toEqual({
+    pushes: [{ hook: "KEY", attempts: 0 }],
+    handled: { KEY: [{ commit: "a".repeat(40) }] },
+  });
 });

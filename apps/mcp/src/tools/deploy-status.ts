@@ -1,8 +1,10 @@
 import {
   type Account,
   askForAccount,
+  branchOf,
   describeDrift,
   describeFollow,
+  describeNextBoot,
   type HostStatus,
   queryOrder,
   readAccount,
@@ -88,6 +90,9 @@ async function hostStatus(limit: number, target: Target): Promise<CallToolResult
       role,
       commit,
       generation,
+      branch: host.ref ? cleanLine(branchOf(host.ref) ?? "", 80) : undefined,
+      running_generation: host.running_generation,
+      next_boot: cleanLine(describeNextBoot(host), 200) || undefined,
       reboot_required,
       behind,
       switched_by_hand,
@@ -97,16 +102,19 @@ async function hostStatus(limit: number, target: Target): Promise<CallToolResult
       jobs,
     };
   });
-  const lines = hosts.flatMap(({ hostname, commit, generation, reboot_required, drift, follow, jobs }) => [
-    `${hostname}: runs ${commit ? shortCommit(commit) : "an unknown commit"}, generation ${generation}${reboot_required ? ", reboot needed" : ""}`,
-    ...quoteHost(drift),
-    ...quoteHost(follow ? `follows ${follow}` : ""),
-    ...jobs.flatMap((job) =>
-      quoteHost(
-        `job ${job.id}: ${job.action} ${job.revision ?? ""}, ${job.status}${job.error ? ` (${job.error})` : ""}`,
+  const lines = hosts.flatMap(
+    ({ hostname, commit, running_generation, next_boot, reboot_required, drift, follow, jobs }) => [
+      `${hostname}: runs ${commit ? shortCommit(commit) : "an unknown commit"}${running_generation ? `, generation ${running_generation}` : ""}${reboot_required ? ", reboot needed" : ""}`,
+      ...quoteHost(next_boot ? `next boot: ${next_boot}` : ""),
+      ...quoteHost(drift),
+      ...quoteHost(follow ? `follows ${follow}` : ""),
+      ...jobs.flatMap((job) =>
+        quoteHost(
+          `job ${job.id}: ${job.action} ${job.revision ?? ""}, ${job.status}${job.error ? ` (${job.error})` : ""}`,
+        ),
       ),
-    ),
-  ]);
+    ],
+  );
   return answerResult(report, hosts, lines, "For a job's output, call logs with its id as job_id.");
 }
 
