@@ -1,25 +1,12 @@
 import { expect, test } from "bun:test";
 import { readFileSync } from "node:fs";
 import { connect } from "node:net";
+import { NO_IMAGE, newerNix } from "../lab/newer-nix.ts";
 import { run } from "../lab/processes.ts";
 import { describeUnless } from "../lab/skip.ts";
 import { until } from "../lab/wait.ts";
 import { checkRefusals } from "./refusals.ts";
 import { hashOf, random, Stores } from "./stores.ts";
-
-const IMAGE = process.env.TEST_HOST_IMAGE;
-const NO_IMAGE = !IMAGE && "TEST_HOST_IMAGE is not set, which `npm test` does as root on Debian, outside `nix develop`";
-
-/** A PATH with the test hosts' Nix on it. Its own loader runs it here, which saves a boot. */
-function newerNix(lab: Stores) {
-  const [loader] = new Bun.Glob("usr/lib/*-linux-gnu/ld-linux-*").scanSync({ cwd: IMAGE, absolute: true });
-  const libraries = `${loader.replace(/\/[^/]*$/, "")}:${IMAGE}/usr/lib`;
-  for (const name of ["nix", "nix-store"]) {
-    const command = `${loader} --library-path ${libraries} --argv0 ${name} ${IMAGE}/usr/bin/nix`;
-    lab.write(`newer/${name}`, `#!/bin/sh\nexec ${command} "$@"`, 0o755);
-  }
-  return `${lab.path("newer")}:${lab.env.PATH}`;
-}
 
 describeUnless(NO_IMAGE, "with the test hosts' Nix at both ends", () => {
   test("downloads work and fail as with the older one, and wait for their turn", async () => {

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { Fault, parseJson } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import { realPath } from "../system/system.ts";
-import { type Control, type Reporting, runExplained } from "./explained.ts";
+import { type Control, type Reporting, runEvaluating, runExplained } from "./explained.ts";
 
 export const Evaluation = v.object({
   derivation: v.string(),
@@ -25,7 +25,7 @@ export async function evaluateSystem(
   rmSync(file, { force: true });
   const flags = ["--extra-experimental-features", "nix-command flakes", "--no-update-lock-file"];
   const what = [`${flakeRef}#nixosConfigurations`, "--apply", selectorOf(attribute), "--write-to", file];
-  const { fault } = await runExplained("nix eval", ["nix", "eval", ...flags, ...what], "build", control, reporting);
+  const { fault } = await runEvaluating("nix eval", ["nix", "eval", ...flags, ...what], flakeRef, control, reporting);
   if (fault) throw fault;
   return v.parse(Evaluation, parseJson(readFileSync(file)));
 }

@@ -1,8 +1,18 @@
 const MAX_LINES = 14;
-const ERROR_WITH_TEXT = /^\s*error: \S/;
+const MAX_GIT_LINES = 8;
+const TRACE_FRAME = /^\s*… /;
 /** Errors that only report that an earlier one happened. */
-const CONSEQUENCE = /dependencies of derivation|dependenc(y|ies) failed|returned non-zero exit status/;
+const CONSEQUENCE =
+  /dependencies of derivation|dependenc(y|ies) failed|due to failed dependency|returned non-zero exit status|^error: (resolution|build of '\S+'(, '\S+')*) failed$/;
+const GIT_FAILED = /^error: (Cannot find Git revision|program 'git' failed|Failed to fetch git repository)/;
+const FROM_GIT = /^(fatal|remote|ssh|ERROR): |Permission denied|Host key verification failed/;
 const NOISE = /^\s*(\(use '--show-trace'|\(stack trace truncated|Command '.*' returned non-zero|\d*\|[\s^]*$)/;
+
+/** A line of a builder's log, inside Nix's error. */
+export const QUOTED = /^\s+> /;
+/** Gives the derivation, from an explanation. */
+export const FAILED_BUILDER =
+  /^error: (?:builder for|building of|Cannot build) '(\/[^']+\.drv)'(?: failed| timed out|\.\n\s*Reason: builder failed)/m;
 
 /** At the start of a line, because the output also quotes the journals of failed units. */
 export const SWITCH_LOCKED =
@@ -24,10 +34,19 @@ const HINTS: [RegExp, string | Record<Machine, string>][] = [
     },
   ],
   [
-    /signal 9|SIGKILL/,
+    // The command itself, or a builder. systemd also kills a unit that has only been slow to start or stop.
+    /^.*(signal 9|SIGKILL)|\n(error: |Command |\s+(Reason: |> )).*(signal 9|SIGKILL|Killed signal)/,
     {
       host: "The host may have run out of memory.",
       builder: "The builder may have run out of memory: lower its --max-builds, or give it more.",
+    },
+  ],
+  [
+    /^error: git could not fetch [\s\S]*(denied|Authentication|Username|Host key|not found|\b40[134]\b)/m,
+    {
+      host: "Check the URL, and that root on the host may read that repository: it needs an SSH key or a ~/.netrc.",
+      builder:
+        "Check the URL, and that the builder's user may read that repository: it needs an SSH key or a ~/.netrc.",
     },
   ],
   [SWITCH_LOCKED, "Someone else is switching this host. Deploy again when they are done."],
@@ -40,18 +59,40 @@ const HINTS: [RegExp, string | Record<Machine, string>][] = [
 /** The few lines of a failed build that say why, without Nix's trace. */
 export function explainBuild(output: string[]): string[] {
   const lines = output.filter((line) => !NOISE.test(line));
-  const isCause = (line: string, index: number): boolean =>
-    ERROR_WITH_TEXT.test(line) &&
-    !CONSEQUENCE.test(`${line}${/^\s/.test(lines[index + 1] ?? "") ? lines[index + 1] : ""}`);
   // A builder may print "error:" and go on, but Nix's own verdict comes last.
-  const start = lines.findLastIndex(isCause);
+  const start = lines.findLastIndex((line, index) => isCause(line, lines[index + 1] ?? ""));
   if (start < 0) return explainActivation(output);
-  const length = lines.slice(start + 1).findIndex((line) => !/^\s/.test(line) || /^\s*… /.test(line));
-  const block = lines.slice(start, length < 0 ? undefined : start + 1 + length);
+  const length = lines.slice(start + 1).findIndex((line) => !/^\s/.test(line) || TRACE_FRAME.test(line));
+  const block = lines
+    .slice(start, length < 0 ? undefined : start + 1 + length)
+    .map((line) => line.replace(/^ {7}(?=error:)/, "").replace(/^ {7}/, "  "));
+  const fromGit = GIT_FAILED.test(block[0] ?? "") ? gitsReason(lines.slice(0, start)) : [];
+  if (fromGit.length > 0) return [blameGit(block[0] ?? ""), ...fromGit.map((line) => `  ${line}`)];
+  if (!/builder (for .*)?failed/.test(block.join("\n"))) return fit(block, MAX_LINES - 5);
   // Without the builder's last words in the block, they stand just above it.
-  const quotesLog = !/builder (for .*)?failed/.test(block.join("\n")) || block.some((line) => /^\s*> /.test(line));
-  const context = quotesLog ? [] : lines.slice(Math.max(0, start - 5), start);
-  return [...context, ...fit(block).map((line) => line.replace(/^ {7}(?=error: )/, "").replace(/^ {7}/, "  "))];
+  const context = block.some((line) => QUOTED.test(line)) ? [] : lines.slice(Math.max(0, start - 5), start);
+  return [...context, ...fit(block, 3)];
+}
+
+function isCause(line: string, next: string): boolean {
+  const goesOn = /^\s/.test(next) && !TRACE_FRAME.test(next);
+  // NixOS's failed assertions start on the line below.
+  const hasText = /^\s*error: \S/.test(line) || (line.trim() === "error:" && goesOn);
+  return hasText && !CONSEQUENCE.test(line) && !(goesOn && CONSEQUENCE.test(next));
+}
+
+/** git writes its own lines just before Nix starts on the error, with the trace between them. */
+function gitsReason(before: string[]): string[] {
+  const lines = before.filter((line) => !/^(\s|error:$|warning: )/.test(line)).slice(-MAX_GIT_LINES);
+  return lines.some((line) => line.startsWith("fatal: "))
+    ? [...new Set(lines.filter((line) => FROM_GIT.test(line)))]
+    : [];
+}
+
+/** Nix takes a failed fetch for a commit on another branch, and advises allRefs. */
+function blameGit(error: string): string {
+  const repository = /repository '?([^'\s]+)/.exec(error)?.[1];
+  return `error: git could not fetch ${repository ?? "the flake or one of its inputs"}:`;
 }
 
 /** The end of a failed activation's output, after the verdicts that came earlier. */
@@ -70,6 +111,6 @@ export function hintFor(text: string, machine: Machine = "host"): string | undef
   return typeof hint === "object" ? hint[machine] : hint;
 }
 
-function fit(lines: string[]): string[] {
-  return lines.length <= MAX_LINES ? lines : [...lines.slice(0, 3), "  …", ...lines.slice(4 - MAX_LINES)];
+function fit(lines: string[], first: number): string[] {
+  return lines.length <= MAX_LINES ? lines : [...lines.slice(0, first), "  …", ...lines.slice(first + 1 - MAX_LINES)];
 }

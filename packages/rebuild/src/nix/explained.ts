@@ -1,12 +1,16 @@
 import { join } from "node:path";
 import { Fault } from "@homelab-deploy/protocol";
 import { type Command, describeExit, type Environment, type Exit, runLogged } from "../process/run.ts";
-import { explainActivation, explainBuild, hintFor, isVerdict, type Machine } from "./explain.ts";
+import { diagnose } from "./diagnose.ts";
+import { explainActivation, hintFor, isVerdict, type Machine } from "./explain.ts";
 
 export const OUTPUT_FILE = "output";
 
-/** Enough for Nix's longest traces. */
-const TAIL_LINES = 400;
+/** A full trace of NixOS has over 1000 lines, and newer Nix prints four for each derivation that needed a failed one. */
+const TAIL_LINES = { build: 5000, activation: 400 };
+/** Its position is still a store path, so in nixpkgs. Old Nix names the user's file only in a full trace. */
+const UNPLACED_RECURSION = /^error: infinite recursion encountered\n {2}at \//m;
+const FULL_TRACE = "eval-cache = false\nshow-trace = true";
 
 export type Control = Pick<Command, "signal" | "tree" | "onStart">;
 
@@ -34,6 +38,7 @@ export async function runExplained(
   kind: "build" | "activation",
   control: Control,
   { env, workDir, machine, onLines }: Reporting,
+  flakeRef?: string,
 ): Promise<Ending> {
   let tail: string[] = [];
   // These come long before the end, where systemctl's account of each failed unit follows.
@@ -42,17 +47,36 @@ export async function runExplained(
     tail = tail.concat(lines);
     verdicts.push(
       ...tail
-        .splice(0, tail.length - TAIL_LINES)
+        .splice(0, tail.length - TAIL_LINES[kind])
         .filter(isVerdict)
-        .slice(0, TAIL_LINES - verdicts.length),
+        .slice(0, TAIL_LINES.activation - verdicts.length),
     );
     onLines(lines);
   });
   const output = [...verdicts, ...tail];
   if (exit.code === 0) return { exit, output, fault: undefined };
-  const reasons = kind === "build" ? explainBuild(output) : explainActivation(output);
+  const { signal, tree } = control;
+  const reasons =
+    kind === "build"
+      ? await diagnose({ output, flakeRef, onLines, env, cwd: workDir, signal, tree })
+      : explainActivation(output);
   const what = [`${name} ${describeExit(exit)}.`, ...reasons.map(abbreviate)].join("\n");
   return { exit, output, fault: new Fault("build_failed", what, hintFor(what, machine)) };
+}
+
+/** Runs a command that evaluates a flake, and once more where only that gets Nix to say where it fails. */
+export async function runEvaluating(
+  name: string,
+  argv: Command["argv"],
+  flakeRef: string,
+  control: Control,
+  reporting: Reporting,
+): Promise<Ending> {
+  const ending = await runExplained(name, argv, "build", control, reporting, flakeRef);
+  if (!UNPLACED_RECURSION.test(ending.fault?.message ?? "")) return ending;
+  reporting.onLines(["evaluating again, with a full trace..."]);
+  const env = { ...reporting.env, NIX_CONFIG: `${reporting.env.NIX_CONFIG ?? ""}\n${FULL_TRACE}` };
+  return runExplained(name, argv, "build", control, { ...reporting, env }, flakeRef);
 }
 
 /** Keeps the whole explanation, with its last line, inside one message. */

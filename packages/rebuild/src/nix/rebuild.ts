@@ -3,7 +3,7 @@ import { type DeployAction, Fault } from "@homelab-deploy/protocol";
 import type { Command, Environment, Exit } from "../process/run.ts";
 import { switchCommand } from "../system/switch.ts";
 import { realPath } from "../system/system.ts";
-import { type Control, type Ending, runExplained } from "./explained.ts";
+import { type Control, type Ending, runEvaluating, runExplained } from "./explained.ts";
 
 export interface RebuildSettings {
   command: string;
@@ -27,7 +27,9 @@ export class Rebuild {
 
   /** Returns the system's store path. */
   async build(flakeRef: string, control: Control): Promise<string> {
-    const { fault } = await this.run("nixos-rebuild", "build", this.argv("build", flakeRef), control);
+    const argv = this.argv("build", flakeRef);
+    const { exit, fault } = await runEvaluating("nixos-rebuild build", argv, flakeRef, control, this.settings);
+    this.settings.onExit("build", exit);
     if (fault) throw fault;
     const system = realPath(join(this.settings.workDir, RESULT_LINK));
     if (system !== null) return system;
@@ -54,8 +56,7 @@ export class Rebuild {
   }
 
   private async run(program: string, action: string, argv: Command["argv"], control: Control): Promise<Ending> {
-    const kind = action === "build" ? "build" : "activation";
-    const ending = await runExplained(`${program} ${action}`, argv, kind, control, this.settings);
+    const ending = await runExplained(`${program} ${action}`, argv, "activation", control, this.settings);
     this.settings.onExit(program === "nixos-rebuild" ? action : `${program} ${action}`, ending.exit);
     return ending;
   }

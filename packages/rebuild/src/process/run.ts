@@ -47,10 +47,10 @@ export function findTool(name: string, env: Environment): string {
   );
 }
 
-/** Runs a short command and returns what it printed. */
-export async function capture(command: Command): Promise<Captured> {
+/** Runs a short command and returns what it printed, or with `lastBytes` only the end of that. */
+export async function capture(command: Command, lastBytes?: number): Promise<Captured> {
   const { child, exited } = start(command, ["ignore", "pipe", "pipe"]);
-  const [stdout, stderr] = [collect(child.stdout), collect(child.stderr)];
+  const [stdout, stderr] = [collect(child.stdout, lastBytes), collect(child.stderr)];
   const closed = new Promise((resolve) => child.once("close", resolve));
   const exit = await exited;
   const timer = setTimeout(() => child.emit("close"), PIPE_GRACE_MS);
@@ -99,15 +99,18 @@ function start(command: Command, stdio: StdioOptions): { child: ChildProcess; ex
   return { child, exited };
 }
 
-function collect(stream: Readable | null): () => string {
+function collect(stream: Readable | null, lastBytes?: number): () => string {
   const chunks: Buffer[] = [];
   let size = 0;
   stream?.on("data", (chunk: Buffer) => {
     size += chunk.length;
     if (size <= MAX_CAPTURE_BYTES) chunks.push(chunk);
+    while (lastBytes && size - (chunks[0]?.length ?? 0) >= lastBytes) size -= chunks.shift()?.length ?? 0;
   });
   return () => {
     stream?.destroy();
-    return Buffer.concat(chunks).toString();
+    return Buffer.concat(chunks)
+      .subarray(lastBytes ? -lastBytes : 0)
+      .toString();
   };
 }

@@ -1,0 +1,4 @@
+{
+  services.openssh.enable = true;
+  users.users.backup.home = "/srv/backup";
+}

@@ -1,0 +1,7 @@
+{ config, ... }:
+{
+  assertions = [{
+    assertion = config.services.openssh.enable;
+    message = "Every host needs sshd, for emergencies.";
+  }];
+}

@@ -1,0 +1,5 @@
+{ config, ... }:
+{
+  services.openssh.enable = true;
+  networking.hostName = "${config.networking.hostName}-1";
+}

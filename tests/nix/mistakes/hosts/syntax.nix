@@ -1,0 +1,4 @@
+{
+  services.openssh.enable = true
+  services.nginx.enable = true;
+}

@@ -1,0 +1,6 @@
+{
+  services.openssh.enable = true;
+  services.nginx = {
+    enabel = true;
+  };
+}

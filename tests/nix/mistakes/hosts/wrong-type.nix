@@ -1,0 +1,4 @@
+{
+  services.openssh.enable = true;
+  networking.firewall.allowedTCPPorts = [ "80" ];
+}
