@@ -1,8 +1,9 @@
+# One missed scrape would start an alert's `for` again, so the rules read each gauge with last_over_time.
 groups:
   - name: homelab-deploy
     rules:
       - alert: DeployFailed
-        expr: homelab_deploy_last_deploy_failed == 1
+        expr: last_over_time(homelab_deploy_last_deploy_failed[5m]) == 1
         for: 15m
         labels: { severity: warning }
         annotations:
@@ -12,14 +13,23 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} could not roll back"
+      # A target that has been a listener. The alert keeps itself going, until the target is up or no longer scraped.
+      - alert: DeployListenerDown
+        expr: >-
+          up == 0 and on (job, instance)
+          (last_over_time(homelab_deploy_info[1d]) or last_over_time(ALERTS{alertname="DeployListenerDown"}[1d]))
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The listener on {{ $labels.instance }} is down, and misses deploys"
       - alert: DeployListenerDisconnected
-        expr: homelab_deploy_nats_connected == 0
+        expr: last_over_time(homelab_deploy_nats_connected[5m]) == 0
         for: 10m
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} cannot reach NATS, and misses deploys"
       - alert: DeployBuilderDisconnected
-        expr: homelab_deploy_builder_nats_connected == 0
+        expr: last_over_time(homelab_deploy_builder_nats_connected[5m]) == 0
         for: 10m
         labels: { severity: warning }
         annotations:
@@ -32,19 +42,19 @@ groups:
         annotations:
           summary: "The builder on {{ $labels.instance }} is down, so its hosts cannot deploy"
       - alert: DeployBuilderBacklog
-        expr: homelab_deploy_builder_builds_queued > 0
+        expr: last_over_time(homelab_deploy_builder_builds_queued[5m]) > 0
         for: 1h
         labels: { severity: warning }
         annotations:
           summary: "Hosts have been queueing for the builder on {{ $labels.instance }} for an hour"
       - alert: DeployStuck
-        expr: homelab_deploy_job_running == 1
+        expr: last_over_time(homelab_deploy_job_running[5m]) == 1
         for: 1h
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} has been busy with a job for an hour"
       - alert: DeployRebootPending
-        expr: homelab_deploy_reboot_required == 1
+        expr: last_over_time(homelab_deploy_reboot_required[1d]) == 1
         for: 3d
         labels: { severity: info }
         annotations:

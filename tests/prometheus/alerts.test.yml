@@ -83,3 +83,39 @@ tests:
           - exp_labels: { instance: big, severity: warning }
             exp_annotations: { summary: "The builder on big is down, so its hosts cannot deploy" }
       - { alertname: DeployBuilderDown, eval_time: 25h, exp_alerts: [] }
+  # ns1 dies, web1 restarts, old is taken out of the scrape configuration, and node never was a listener.
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="hosts", instance="ns1"}', values: 1x9 0x3000 1x10 }
+      - { series: 'homelab_deploy_info{job="hosts", instance="ns1", commit="a"}', values: 1x9 stale }
+      - { series: 'up{job="hosts", instance="web1"}', values: 1x14 0x5 1x3000 }
+      - { series: 'homelab_deploy_info{job="hosts", instance="web1", commit="a"}', values: 1x14 stale _x5 1x3000 }
+      - { series: 'up{job="hosts", instance="old"}', values: 1x9 stale }
+      - { series: 'homelab_deploy_info{job="hosts", instance="old", commit="a"}', values: 1x9 stale }
+      - { series: 'up{job="node", instance="ns1"}', values: 0x3000 }
+    alert_rule_test:
+      - { alertname: DeployListenerDown, eval_time: 15m, exp_alerts: [] }
+      - alertname: DeployListenerDown
+        eval_time: 21m
+        exp_alerts: &down
+          - exp_labels: { job: hosts, instance: ns1, severity: warning }
+            exp_annotations: { summary: "The listener on ns1 is down, and misses deploys" }
+      - { alertname: DeployListenerDown, eval_time: 48h, exp_alerts: *down }
+      - { alertname: DeployListenerDown, eval_time: 3015m, exp_alerts: [] }
+  # One missed scrape every two days, and then the reboot.
+  - interval: 1m
+    input_series:
+      - { series: 'homelab_deploy_reboot_required{instance="ns1"}', values: 1x2879 stale 1x1600 0x5 }
+      - { series: 'homelab_deploy_job_running{instance="ns1"}', values: 1x40 stale 1x40 }
+    alert_rule_test:
+      - alertname: DeployStuck
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: { instance: ns1, severity: warning }
+            exp_annotations: { summary: "ns1 has been busy with a job for an hour" }
+      - alertname: DeployRebootPending
+        eval_time: 73h
+        exp_alerts:
+          - exp_labels: { instance: ns1, severity: info }
+            exp_annotations: { summary: "ns1 has needed a reboot for three days" }
+      - { alertname: DeployRebootPending, eval_time: 4484m, exp_alerts: [] }

@@ -13,6 +13,11 @@ export function renderMetrics(totals: Totals, service: Service): string {
     const [action = "", status = "", error = ""] = key.split(" ");
     return [{ action, status, error }, count];
   });
+  // These start at 0, because increase() cannot see the step with which a series first appears.
+  const byStatus = ["completed", "failed", "rejected"].map((status): Sample => {
+    const counts = Object.entries(totals.jobs).filter(([key]) => key.split(" ")[1] === status);
+    return [{ status }, counts.reduce((sum, [, count]) => sum + count, 0)];
+  });
   const phases = Object.entries(totals.phases).flatMap(([phase, { buckets, sum, count }]): Sample[] => [
     ...BUCKET_SECONDS.map((bound, index): Sample => [{ phase, le: `${bound}` }, buckets[index] ?? 0, "_bucket"]),
     [{ phase, le: "+Inf" }, count, "_bucket"],
@@ -26,6 +31,7 @@ export function renderMetrics(totals: Totals, service: Service): string {
       [{ hostname, tier, version: VERSION, commit: state.commit ?? "" }, 1],
     ]),
     family("deploys_total", "counter", "Jobs that have ended.", jobs),
+    family("jobs_total", "counter", "Jobs that have ended, by status alone.", byStatus),
     family(
       "refusals_total",
       "counter",
