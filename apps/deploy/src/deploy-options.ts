@@ -9,7 +9,7 @@ import {
   withDefault,
 } from "@homelab-deploy/command-line";
 import type { Deploy, Selection } from "@homelab-deploy/fleet";
-import { DeployAction, MAX_REQUESTED_TIMEOUT_MS } from "@homelab-deploy/protocol";
+import { DeployAction, MAX_REQUESTED_TIMEOUT_MS, revisionFields } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import type { Context } from "./command.ts";
 import { Glob, readAliases } from "./targets.ts";
@@ -50,11 +50,13 @@ export function readDeployOptions(values: Values<typeof deployFlags>, context: C
     context.config,
     context.positionals.flatMap((word) => aliases.get(word) ?? []),
   );
-  const { action, branch: revision, force } = values;
+  const { action, force } = values;
+  const { revision, or_default: orDefault } = revisionFields(values.branch);
   return {
     deploy: {
       action,
       revision,
+      orDefault,
       force,
       logs: false,
       noRollback: values["no-rollback"],

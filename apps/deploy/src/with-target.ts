@@ -1,4 +1,4 @@
-import { clientFlags, fleetSettings, optional, toggle, type Values, withDefault } from "@homelab-deploy/command-line";
+import { clientFlags, fleetSettings, optional, toggle, type Values } from "@homelab-deploy/command-line";
 import { Fleet, type Observer, type Order, type Report, type Selection, type Target } from "@homelab-deploy/fleet";
 import { JobId, Revision } from "@homelab-deploy/protocol";
 import { type Context, jsonFlag } from "./command.ts";
@@ -10,7 +10,10 @@ import { readSelection, selectionFlags } from "./targets.ts";
 export const targetFlags = { ...selectionFlags, ...jsonFlag, ...clientFlags };
 export const verboseFlag = { verbose: toggle("Stream every line of the hosts' output", { short: "v" }) };
 export const branchFlag = {
-  branch: withDefault(Revision, "master", { hint: "REVISION", about: "A branch, tag or commit hash" }),
+  branch: optional(Revision, {
+    hint: "REVISION",
+    about: "A branch, tag or commit hash (Default: master, or else the default branch)",
+  }),
 };
 
 type TargetValues = Values<typeof targetFlags>;

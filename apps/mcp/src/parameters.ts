@@ -1,5 +1,5 @@
 import { NO_SELECTION, type Selection } from "@homelab-deploy/fleet";
-import { JobId, Name, Revision, UsageProblem } from "@homelab-deploy/protocol";
+import { DEFAULT_REVISION, JobId, Name, Revision, UsageProblem } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import { described } from "./tool.ts";
 
@@ -33,8 +33,12 @@ export const waitSeconds = wholeNumber(
   "After this long, return the job's id instead of waiting on. The job carries on",
 );
 
-export function branch(fallback: string): v.OptionalSchema<v.GenericSchema<string, string>, string> {
-  return v.optional(described(Revision, "A pushed branch, tag or commit hash"), fallback);
+export function branch(
+  fallback: string | undefined,
+): v.OptionalSchema<v.GenericSchema<string, string>, string | undefined> {
+  // Only listed, and not filled in: a `master` that was asked for is never replaced by the default branch.
+  const listed = v.pipe(Revision, v.metadata({ default: fallback ?? DEFAULT_REVISION }));
+  return v.optional(described(listed, "A pushed branch, tag or commit hash"), fallback);
 }
 
 interface Named {

@@ -27,7 +27,7 @@ export interface Settings {
   fleet: FleetSettings;
   /** With the admin's key, where that is enabled. */
   admin: FleetSettings | undefined;
-  defaultBranch: string;
+  defaultBranch: string | undefined;
   waitMs: number;
   /** For the rollout settings of each tier. */
   config: Config;
@@ -57,7 +57,10 @@ export const flags = {
     notFromFile: true,
     rival: "admin-nkey-file",
   },
-  branch: withDefault(Revision, "master", { hint: "REVISION", about: "What a call without a branch deploys" }),
+  branch: optional(Revision, {
+    hint: "REVISION",
+    about: "What a call without a branch deploys (Default: master, or else the default branch)",
+  }),
   // Many MCP clients give a call up after a minute.
   wait: withDefault(Duration, "50s", { hint: "DURATION", about: "How long a call waits before it returns a job id" }),
   transport: withDefault(choice(["stdio", "http"]), "stdio", {

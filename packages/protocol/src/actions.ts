@@ -54,7 +54,11 @@ const jobFields = {
   /** Asks for every line of output. */
   logs: Toggle,
 };
-const buildFields = { revision: Revision, ...jobFields, build_timeout_ms: v.nullish(Whole) };
+const orDefault = {
+  /** Nobody has named the revision. Where the repository lacks it, its default branch is meant. */
+  or_default: Toggle,
+};
+const buildFields = { revision: Revision, ...orDefault, ...jobFields, build_timeout_ms: v.nullish(Whole) };
 const deployFields = { ...buildFields, skip_unchanged: Toggle, no_rollback: Toggle };
 const rolloutFields = {
   /** The commit that the revision meant when the rollout began. */
@@ -109,12 +113,12 @@ export const ACTIONS = {
 
   // Asks again for a job's result, which a lost connection may have swallowed.
   result: { ...READS, fields: { job: JobId, ...addressing } },
-  check: { ...READS, fields: addressing },
+  check: { ...READS, fields: { revision: v.nullish(Revision), ...orDefault, ...addressing } },
   status: { ...READS, fields: addressing },
   generations: { ...READS, fields: addressing },
   history: { ...READS, fields: { ...aboutJob, limit: v.nullish(Whole) } },
   log: { ...READS, fields: { ...aboutJob, offset: v.nullish(Whole), tail: v.nullish(Whole) } },
-  resolve: { ...READS, fields: { revisions: v.array(Revision), ...addressing } },
+  resolve: { ...READS, fields: { revisions: v.array(Revision), ...orDefault, ...addressing } },
   lock: { ...CHANGES, fields: { ...holdFields, for_ms: v.nullish(Whole) } },
   unlock: { ...CHANGES, fields: addressing },
   lease: { ...CHANGES, fields: { lease: JobId, ...holdFields, for_ms: Whole, renew: Toggle } },

@@ -10,6 +10,7 @@ export * from "./names.ts";
 export * from "./reports.ts";
 export * from "./requests.ts";
 export * from "./responses.ts";
+export * from "./revisions.ts";
 export * from "./settings.ts";
 export * from "./subjects.ts";
 export * from "./text.ts";

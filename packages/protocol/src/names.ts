@@ -41,7 +41,8 @@ export const Revision = v.pipe(
   v.maxLength(MAX_REVISION_LENGTH, `must be at most ${MAX_REVISION_LENGTH} characters long.`),
   v.regex(
     /^[A-Za-z0-9_][A-Za-z0-9_./-]*$/,
-    "must be a branch, tag or commit hash: letters, digits and - _ . /, starting with none of - . /.",
+    "must be a branch, tag or commit hash: letters, digits and - _ . /, starting with none of - . /. " +
+      "If a branch has such a name, deploy it by its hash.",
   ),
   v.check(
     (name) => !/\.\.|\/[/.]|[/.]$|\.lock(\/|$)/.test(name),

@@ -102,6 +102,8 @@ export const ChangePlan = v.object({
   changes: v.boolean(),
   /** The commits to come (+) and to be dropped (-), or null where the running commit is not known. */
   commits: v.nullable(v.array(SafeLine)),
+  /** Why they are not known, or why some are dropped. */
+  commits_note: addition(SafeLine),
   packages: v.array(SafeLine),
   size_change: v.nullable(v.pipe(v.number(), v.safeInteger())),
   units: v.array(SafeLine),

@@ -1,4 +1,5 @@
 import { jobOrder } from "@homelab-deploy/fleet";
+import { revisionFields } from "@homelab-deploy/protocol";
 import { type Command, defineCommand } from "../command.ts";
 import { deployFlags } from "../deploy-options.ts";
 import { branchFlag, command, targetFlags, verboseFlag } from "../with-target.ts";
@@ -10,7 +11,11 @@ export const build: Command = defineCommand({
   flags: { ...branchFlag, "build-timeout": deployFlags["build-timeout"], ...verboseFlag, ...targetFlags },
   examples: ["hd-deploy build --tier prod --all", "hd-deploy build pi --branch some/branch --build-timeout 2h"],
   run(values, context) {
-    const request = { action: "build", revision: values.branch, build_timeout_ms: values["build-timeout"] } as const;
+    const request = {
+      action: "build",
+      ...revisionFields(values.branch),
+      build_timeout_ms: values["build-timeout"],
+    } as const;
     return command(values, context, jobOrder(request, values.verbose));
   },
 });

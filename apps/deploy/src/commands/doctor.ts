@@ -16,12 +16,13 @@ import { type Command, defineCommand, jsonFlag } from "../command.ts";
 import { formatFindings } from "../render/findings.ts";
 import { printJson } from "../render/json.ts";
 import { printWarnings } from "../render/messages.ts";
+import { branchFlag } from "../with-target.ts";
 
 export const doctor: Command = defineCommand({
   about:
     "Checks the configuration, the key, the connection and every host, and says how to mend what is wrong. It changes nothing.",
   synopsis: "[OPTIONS]",
-  flags: { ...jsonFlag, ...clientFlags },
+  flags: { ...branchFlag, ...jsonFlag, ...clientFlags },
   examples: ["hd-deploy doctor", "hd-deploy doctor --nkey-file keys/mcp.nkey"],
   async run(values, context) {
     refuseArguments(context);
@@ -33,7 +34,7 @@ export const doctor: Command = defineCommand({
       topic = "connection";
       findings.push(
         ...(await Fleet.use({ ...settings, remembers: false }, printWarnings, context.signal, (fleet) =>
-          examineFleet(fleet, VERSION),
+          examineFleet(fleet, VERSION, values.branch),
         )),
       );
     } catch (error) {

@@ -1,5 +1,5 @@
 import { describePlan, groupPlans, jobOrder } from "@homelab-deploy/fleet";
-import { type Response, shortCommit } from "@homelab-deploy/protocol";
+import { type Response, revisionFields, shortCommit } from "@homelab-deploy/protocol";
 import { type Command, defineCommand } from "../command.ts";
 import { presentAnswers, watch } from "../render/present.ts";
 import { paint } from "../render/style.ts";
@@ -11,7 +11,7 @@ export const plan: Command = defineCommand({
   flags: { ...branchFlag, ...verboseFlag, ...targetFlags },
   examples: ["hd-deploy plan --tier prod --all", "hd-deploy plan ns1 --branch some/branch"],
   async run(values, context) {
-    const order = jobOrder({ action: "plan", revision: values.branch }, values.verbose);
+    const order = jobOrder({ action: "plan", ...revisionFields(values.branch) }, values.verbose);
     const report = await watch(values, (observer) =>
       withTarget(values, context, { observer }, (target) => target.send(order)),
     );

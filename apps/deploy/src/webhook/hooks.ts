@@ -68,7 +68,7 @@ function readHook({ settings }: Section, outer: Context): Hook {
   return {
     key,
     repository: values.repository,
-    branch: values.branch,
+    branch: deploy.revision,
     selection: { ...readSelection(values, context), ...reach },
     deploy,
   };

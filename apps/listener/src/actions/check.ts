@@ -1,7 +1,26 @@
 import { join } from "node:path";
 import { MIN_MAX_PAYLOAD, RAISE_MAX_PAYLOAD } from "@homelab-deploy/bus";
-import { type Finding, formatBytes, messageOf, type Reply, type RequestOf } from "@homelab-deploy/protocol";
-import { describeRemote, parseFlakeUrl } from "@homelab-deploy/rebuild";
+import {
+  DEFAULT_REVISION,
+  type Finding,
+  formatBytes,
+  messageOf,
+  type Reply,
+  type RequestOf,
+} from "@homelab-deploy/protocol";
+import {
+  describeRemote,
+  doubtAbout,
+  type FlakeUrl,
+  findNamed,
+  looksLikeHash,
+  mayBeUnchosen,
+  noSuchRevision,
+  parseFlakeUrl,
+  type Refs,
+  revisionMeant,
+  shortRef,
+} from "@homelab-deploy/rebuild";
 import { requiredTools } from "../job/launch.ts";
 import type { Service } from "../service/context.ts";
 import { checkDisk, checkTools } from "../service/findings.ts";
@@ -10,20 +29,20 @@ import type { JobSettings } from "../state/formats.ts";
 const MIB = 2 ** 20;
 
 /** The host's part of `hd-deploy doctor`. It changes nothing. */
-export async function check(_query: RequestOf<"check">, { settings, remote, bus }: Service): Promise<Partial<Reply>> {
+export async function check(query: RequestOf<"check">, { settings, remote, bus }: Service): Promise<Partial<Reply>> {
   const { job } = settings;
   const builders = checkBuilders(job);
+  const flake = parseFlakeUrl(job.flakeUrl);
   const repository = await remote.refs().then(
-    (): Finding => ({
-      topic: "repository",
-      level: "ok",
-      message: `${describeRemote(parseFlakeUrl(job.flakeUrl))} answers`,
-    }),
-    (error: unknown): Finding => ({ topic: "repository", level: "error", message: messageOf(error) }),
+    (refs): Finding[] => [
+      { topic: "repository", level: "ok", message: `${describeRemote(flake)} answers` },
+      ...checkBranch(query, refs, flake),
+    ],
+    (error: unknown): Finding[] => [{ topic: "repository", level: "error", message: messageOf(error) }],
   );
   const findings: Finding[] = [
     checkTools([...requiredTools(job), "nix", "nix-env", "nix-store"]),
-    repository,
+    ...repository,
     ...(await builders),
     await checkSubjects(bus),
     ...checkMaxPayload(bus),
@@ -32,6 +51,23 @@ export async function check(_query: RequestOf<"check">, { settings, remote, bus 
     ...checkDisk("state", job.stateDir, 50 * MIB),
   ];
   return { findings };
+}
+
+/** What a deploy from this client would take without --branch. */
+function checkBranch({ revision, or_default }: RequestOf<"check">, refs: Refs, flake: FlakeUrl): Finding[] {
+  const wanted = { revision: revision ?? DEFAULT_REVISION, or_default };
+  try {
+    const meant = revisionMeant(refs, wanted);
+    if (!findNamed(refs, meant)) {
+      // Only a job fetches enough to find a commit.
+      if (looksLikeHash(meant)) return [];
+      throw noSuchRevision(refs, meant, describeRemote(flake));
+    }
+    const doubt = mayBeUnchosen(wanted) ? doubtAbout(meant, refs, flake) : undefined;
+    return [{ topic: "branch", level: doubt ? "warning" : "ok", message: doubt ?? `deploys take ${shortRef(meant)}` }];
+  } catch (error) {
+    return [{ topic: "branch", level: "warning", message: messageOf(error) }];
+  }
 }
 
 async function checkSubjects(bus: Service["bus"]): Promise<Finding> {

@@ -1,5 +1,15 @@
+import { join } from "node:path";
 import { type ChangePlan, messageOf, type RequestOf, shortCommit } from "@homelab-deploy/protocol";
-import { closureSize, commitsBetween, packageChanges, unitChanges } from "@homelab-deploy/rebuild";
+import {
+  type Commits,
+  closureSize,
+  compareInMirror,
+  compareShallow,
+  isShallow,
+  type Pin,
+  packageChanges,
+  unitChanges,
+} from "@homelab-deploy/rebuild";
 import { targetFor } from "../job/activation/activation.ts";
 import type { JobContext } from "../job/context.ts";
 import type { Outcome } from "../job/outcome.ts";
@@ -7,12 +17,12 @@ import { build, dryActivate } from "../job/steps/build.ts";
 import { resolve } from "../job/steps/resolve.ts";
 
 /** Builds a commit, and tells what a switch to it would change. */
-export async function plan({ revision }: RequestOf<"plan">, context: JobContext): Promise<Outcome> {
-  const { system, hostFile, repository, env, reporter } = context;
-  const pin = await resolve({ revision }, context);
+export async function plan(request: RequestOf<"plan">, context: JobContext): Promise<Outcome> {
+  const { system, hostFile, env, reporter } = context;
+  const pin = await resolve(request, context);
   const target = await build(pin, context);
   const { running, profile } = system.snapshot();
-  const from = hostFile.originOf(running)?.commit;
+  const from = hostFile.originOf(running);
   const orWarn = (error: unknown): null => {
     reporter.warn(`the plan is incomplete: ${messageOf(error)}`);
     return null;
@@ -21,9 +31,11 @@ export async function plan({ revision }: RequestOf<"plan">, context: JobContext)
     (await closureSize(target, env)) - (await closureSize(old, env));
 
   const units = unitChanges(await dryActivate(pin, target, context));
+  const history: Commits | null = from ? await compare(from, pin, context).catch(orWarn) : { commits: null };
   const plan: ChangePlan = {
     changes: running !== targetFor(target, context).running || profile !== target,
-    commits: from ? await commitsBetween(repository, from, pin.commit).catch(orWarn) : null,
+    commits: history?.commits ?? null,
+    commits_note: history ? history.note : "unknown: the repository could not be read",
     packages: (running ? await packageChanges(running, target, env).catch(orWarn) : null) ?? [],
     size_change: running ? await sizeChange(running).catch(orWarn) : null,
     units,
@@ -34,4 +46,10 @@ export async function plan({ revision }: RequestOf<"plan">, context: JobContext)
     message: `A switch to ${shortCommit(pin.commit)} would change ${plan.changes ? "this host" : "nothing"}`,
     plan,
   };
+}
+
+function compare(from: Pin, to: Pin, { repository, flake, job }: JobContext): Promise<Commits> {
+  return isShallow(flake)
+    ? compareShallow(repository, from, to, join(job.dir.path, "shallow.git"))
+    : compareInMirror(repository, from, to);
 }

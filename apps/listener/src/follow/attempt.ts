@@ -28,7 +28,7 @@ const DECLINED: ErrorCode[] = [
 export function attemptOf({ request, follows }: JobRecord, summary: JobSummary, branch: string): Attempt | undefined {
   const commit = summary.commit ?? ("commit" in request ? request.commit : undefined);
   if (!commit || jobRules(request).countsAsDeploy !== "always") return undefined;
-  const revision = revisionOf(request) ?? "";
+  const revision = summary.revision ?? revisionOf(request) ?? "";
   // Someone who only tests a hash may be about to move the branch to it.
   const byHash = commit.startsWith(revision.toLowerCase()) && actionOf(request) !== "test";
   const asked = byHash || [branch, `refs/heads/${branch}`].includes(revision);

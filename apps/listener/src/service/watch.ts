@@ -1,4 +1,4 @@
-import { actionOf, Fault, type JobSummary, jobRules, type Reply, revisionOf } from "@homelab-deploy/protocol";
+import { actionOf, Fault, type JobSummary, jobRules, type Reply } from "@homelab-deploy/protocol";
 import { endSession, endTree, isAlive, System } from "@homelab-deploy/rebuild";
 import { CANCEL_SIGNAL, treeOf } from "../job/launch.ts";
 import {
@@ -13,6 +13,7 @@ import {
 } from "../job/outcome.ts";
 import type { JobResult, JobSettings } from "../state/formats.ts";
 import { readEnd, writeEnd } from "../state/job-end.ts";
+import { revisionTaken } from "../state/job-revision.ts";
 import type { Job } from "../state/job-store.ts";
 import { Journal } from "../state/journal/journal.ts";
 import { bestEffort } from "../state/stored-file.ts";
@@ -82,7 +83,8 @@ export class JobWatch {
   /** The job as a history lists it. */
   summary(journal?: Journal): JobSummary {
     const { id, request, requester, created } = this.job.record;
-    const asked = { id, action: actionOf(request), revision: revisionOf(request) ?? null, requester, created };
+    const revision = revisionTaken(this.job) ?? null;
+    const asked = { id, action: actionOf(request), revision, requester, created };
     const reply = this.end(journal)?.reply;
     if (!reply) {
       const { phase, commit, latestLine: message } = this.progress();

@@ -5,7 +5,7 @@ import type { Approval } from "./formats.ts";
 /** A branch can drop a commit at any time, so the repository's word for it does not last. */
 const APPROVAL_MS = 24 * 3_600_000;
 
-export type Wanted = Pick<ActivateRequest, "revision" | "commit" | "forward_only" | "lease">;
+export type Wanted = Pick<ActivateRequest, "revision" | "or_default" | "commit" | "forward_only" | "lease">;
 
 /** `rollout`: git is not asked. `fallback`: it counts only if git gives no answer. */
 export type Use = "rollout" | "fallback";

@@ -206,6 +206,8 @@ export const Approval = v.object({
   at: v.number(),
   /** It has been asked since, in vain. */
   unconfirmed: v.optional(v.boolean()),
+  /** Why this may not be the branch that was meant. */
+  doubt: v.optional(v.string()),
 });
 export type Approval = v.InferOutput<typeof Approval>;
 

@@ -1,6 +1,6 @@
 import { chooseRollout } from "@homelab-deploy/command-line";
 import { deployTo, type Observer, type Preview, previewDeploy } from "@homelab-deploy/fleet";
-import { DeployAction, Name } from "@homelab-deploy/protocol";
+import { DeployAction, Name, revisionFields } from "@homelab-deploy/protocol";
 import type { CallToolResult } from "@modelcontextprotocol/sdk/types.js";
 import * as v from "valibot";
 import { branch, selectionOf, targetParameters, waitSeconds } from "../parameters.ts";
@@ -40,9 +40,11 @@ export function deployTools(settings: Settings): Tool[] {
         thorough: rollout.mayBeStaged || input.dry_run,
         dryRun: input.dry_run,
       };
+      const { revision, or_default: orDefault } = revisionFields(input.branch);
       const options = {
         action: input.action,
-        revision: input.branch,
+        revision,
+        orDefault,
         force: false,
         logs: false,
         noRollback: false,

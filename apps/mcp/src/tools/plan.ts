@@ -1,4 +1,5 @@
 import { jobOrder } from "@homelab-deploy/fleet";
+import { revisionFields } from "@homelab-deploy/protocol";
 import { branch, selectionOf, targetParameters, waitSeconds } from "../parameters.ts";
 import { summarisePlans } from "../plan-text.ts";
 import { reportResult } from "../results.ts";
@@ -17,7 +18,7 @@ export function planTools(settings: Settings): Tool[] {
     annotations: READS,
     parameters: { ...targetParameters, branch: branch(settings.defaultBranch), wait_seconds: waitSeconds },
     async run(input, call) {
-      const order = jobOrder({ action: "plan", revision: input.branch });
+      const order = jobOrder({ action: "plan", ...revisionFields(input.branch) });
       const report = await runJob(selectionOf(input), order, waitOf(input, settings.waitMs), call);
       const { details, plans } = summarisePlans(report.hosts);
       return reportResult(report, details, { plans });

@@ -14,6 +14,8 @@ export interface DeployOptions {
   id: string;
   action: DeployAction;
   revision: string;
+  /** Whether nobody has named that revision, so that a repository without it gives its default branch. */
+  orDefault?: boolean | undefined;
   force: boolean;
   logs: boolean;
   noRollback: boolean;
@@ -21,9 +23,10 @@ export interface DeployOptions {
   buildTimeoutMs?: number | undefined;
 }
 
-export function deployOrder({ id, action, revision, force, logs, noRollback, buildTimeoutMs }: DeployOptions): Order {
+export function deployOrder(deploy: DeployOptions): Order {
+  const { id, action, revision, orDefault, force, logs, noRollback, buildTimeoutMs } = deploy;
   const options = { skip_unchanged: !force || undefined, no_rollback: noRollback || undefined };
-  return jobOrder({ id, action, revision, ...options, build_timeout_ms: buildTimeoutMs }, logs);
+  return jobOrder({ id, action, revision, or_default: orDefault, ...options, build_timeout_ms: buildTimeoutMs }, logs);
 }
 
 /** Only a rollback that names a job or an action is one that an old listener has to reject. */

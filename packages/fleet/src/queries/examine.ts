@@ -3,6 +3,7 @@ import {
   formatDuration,
   MAX_CLOCK_SKEW_MS,
   type Response,
+  revisionFields,
   succeeded,
   TIERS,
   type Tier,
@@ -19,7 +20,7 @@ export type PlacedFinding = Finding & { hostname: string | null };
 const SUSPECT_SKEW_MS = MAX_CLOCK_SKEW_MS / 10;
 
 /** Everything that `doctor` learns through NATS. */
-export async function examineFleet(fleet: Fleet, ownVersion: string): Promise<PlacedFinding[]> {
+export async function examineFleet(fleet: Fleet, ownVersion: string, branch?: string): Promise<PlacedFinding[]> {
   const hosts = await fleet.hosts();
   const tiers = await fleet.permittedTiers();
   const responses = new Map<string, Response>();
@@ -29,7 +30,7 @@ export async function examineFleet(fleet: Fleet, ownVersion: string): Promise<Pl
       .map((host) => host.hostname);
     if (patterns.length === 0) continue;
     const report = await fleet.select({ ...NO_SELECTION, tier, patterns }, (target) =>
-      target.send(queryOrder({ action: "check" })),
+      target.send(queryOrder({ action: "check", ...revisionFields(branch) })),
     );
     for (const response of report.hosts) responses.set(response.hostname, response);
   }

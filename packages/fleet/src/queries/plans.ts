@@ -1,5 +1,7 @@
 import { type ChangePlan, formatBytes, type Response } from "@homelab-deploy/protocol";
 
+const NO_ORIGIN = "unknown: no deploy of ours brought the running system";
+
 export interface PlanGroup {
   hostnames: string[];
   commit: string | null | undefined;
@@ -27,6 +29,7 @@ export function groupPlans(hosts: Response[]): PlanGroup[] {
 export function describePlan({
   changes,
   commits,
+  commits_note,
   packages,
   size_change,
   units,
@@ -34,7 +37,7 @@ export function describePlan({
 }: ChangePlan): [string, string[]][] {
   const size = size_change === null ? "unknown" : `${size_change >= 0 ? "+" : ""}${formatBytes(size_change)}`;
   const parts: [string, string[]][] = [
-    ["commits", commits ?? ["unknown: no deploy of ours brought the running system"]],
+    ["commits", commits_note ? [commits_note, ...(commits ?? [])] : (commits ?? [NO_ORIGIN])],
     ["packages", packages],
     ["size", [size]],
     ["units", units],

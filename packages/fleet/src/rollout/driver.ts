@@ -121,6 +121,7 @@ export class Driver {
     const pinned = {
       id,
       revision,
+      or_default: this.deploy.orDefault,
       commit,
       forward_only: forwardOnly,
       once: once || undefined,

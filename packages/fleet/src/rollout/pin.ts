@@ -11,9 +11,14 @@ const TRIES = 2;
  * One commit for the whole rollout. No host chooses it for another: all prod hosts must name the same one, or all test
  * hosts where there is no prod host. Undefined for a hash, which cannot move, so that each host can resolve it.
  */
-export async function pinCommit(target: Target, members: Member[], revision: string): Promise<string | undefined> {
+export async function pinCommit(
+  target: Target,
+  members: Member[],
+  revision: string,
+  orDefault?: boolean,
+): Promise<string | undefined> {
   for (let tries = 1; ; tries++) {
-    const answers = await resolveOn(target, members, revision);
+    const answers = await resolveOn(target, members, revision, orDefault);
     const only = [...answers.keys()];
     const byCommit = Map.groupBy(only, (hostname) => commitFrom(hostname, answers.get(hostname), revision));
     if (byCommit.size <= 1) return [...byCommit.keys()][0];
@@ -42,10 +47,11 @@ async function resolveOn(
   target: Target,
   members: Member[],
   revision: string,
+  orDefault?: boolean,
 ): Promise<Map<string, Response | undefined>> {
   const prod = members.filter(({ tier }) => tier === "prod");
   const only = (prod.length > 0 ? prod : members).map(({ hostname }) => hostname);
-  const report = await target.send(queryOrder({ action: "resolve", revisions: [revision] }), {
+  const report = await target.send(queryOrder({ action: "resolve", revisions: [revision], or_default: orDefault }), {
     only,
     observer: () => {},
   });

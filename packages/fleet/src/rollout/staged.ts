@@ -45,7 +45,7 @@ export function rollOut(
     for (const { hostname } of missing) due.delete(hostname);
     if (!record.commit && due.size > 0) {
       const members = [...record.hosts.values()].filter(({ hostname }) => due.has(hostname));
-      const commit = await pinCommit(target, members, revision);
+      const commit = await pinCommit(target, members, revision, deploy.orDefault);
       if (commit) record.add({ type: "commit", commit });
     }
     return new Rollout(driver, progressOf(record, deploy, stands), illness).run();

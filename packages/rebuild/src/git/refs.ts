@@ -49,10 +49,15 @@ export function bestRef(holders: string[], { defaultRef }: Refs): string | undef
   return holders.find((ref) => ref === defaultRef) ?? holders.find((ref) => /^[\w./-]+$/.test(ref)) ?? holders[0];
 }
 
-export function noSuchRevision({ commits, defaultRef }: Refs, revision: string, repository: string): Fault {
+/** The branch that the repository's HEAD names, if that exists. */
+export function defaultBranchOf({ commits, defaultRef }: Refs): string | undefined {
+  return defaultRef?.startsWith("refs/heads/") && commits.has(defaultRef) ? shortRef(defaultRef) : undefined;
+}
+
+export function noSuchRevision(refs: Refs, revision: string, repository: string): Fault {
   const kinds = looksLikeHash(revision) ? "branch, tag or commit" : "branch or tag";
-  const guess = didYouMean(revision, [...commits.keys()].slice(0, 2000).map(shortRef)).trim();
-  const main = defaultRef && commits.has(defaultRef) ? shortRef(defaultRef) : undefined;
+  const guess = didYouMean(revision, [...refs.commits.keys()].slice(0, 2000).map(shortRef)).trim();
+  const main = defaultBranchOf(refs);
   const remedy =
     main && ["master", "main", "HEAD"].includes(revision)
       ? `Its default branch is ${quote(main)}: pass --branch ${main}, or set branch in config.toml.`
@@ -60,6 +65,6 @@ export function noSuchRevision({ commits, defaultRef }: Refs, revision: string, 
   return new Fault("invalid_revision", `No ${kinds} ${quote(revision)} in ${repository}.`, remedy);
 }
 
-function shortRef(ref: string): string {
+export function shortRef(ref: string): string {
   return ref.replace(/^refs\/(heads|tags)\//, "");
 }

@@ -3,13 +3,14 @@ import { cleanText, Fault, formatDuration, quote, shortCommit } from "@homelab-d
 import type { Machine } from "../nix/explain.ts";
 import { describeRemote, type FlakeUrl, type Pin } from "../nix/flake-url.ts";
 import { type Captured, capture, type Environment } from "../process/run.ts";
-import { isDamaged } from "./damage.ts";
+import { type Git, isDamaged } from "./damage.ts";
 import { requireSha1, SHA1_BY_DEFAULT } from "./object-format.ts";
 import { bestRef, findNamed, looksLikeHash, noSuchRevision, parseRefs, type Refs } from "./refs.ts";
 
 /** Listing refs is quick wherever the repository is reachable at all. */
 const LIST_DEADLINE_MS = 60_000;
 const NO_PROMPTS = { GIT_TERMINAL_PROMPT: "0", GCM_INTERACTIVE: "never", SSH_ASKPASS_REQUIRE: "never", LC_ALL: "C" };
+const ALL_REFS = ["refs/heads/*", "refs/tags/*"];
 const DENIED = /Username|Password|Authentication|denied|not found|\b40[134]\b/i;
 
 export interface RepositorySettings {
@@ -86,6 +87,13 @@ export class Repository {
       : answer;
   }
 
+  /** Fetches the last commits of some refs into a repository apart from the mirror, which it may deepen. */
+  async fetchShallow(dir: string, refs: string[], depth: number): Promise<Git> {
+    const fetched = await this.fetch(dir, refs, [`--depth=${depth}`, "--no-tags"]);
+    if (fetched.code !== 0) throw this.unreachable(fetched.stderr);
+    return (...args) => this.git([`--git-dir=${dir}`, ...args]);
+  }
+
   private async listRefs(): Promise<Refs> {
     // The first protocol lists the refs in one round trip, and the second needs two.
     const args = [
@@ -150,14 +158,18 @@ export class Repository {
     if (again.code !== 0) throw this.unreachable(again.stderr);
   }
 
-  private async fetch(): Promise<Captured> {
-    const { mirrorDir, flake } = this.settings;
-    await this.git(["init", "--quiet", "--bare", "--template=", mirrorDir]);
+  private async fetch(
+    dir: string = this.settings.mirrorDir,
+    refs: string[] = ALL_REFS,
+    more: string[] = [],
+  ): Promise<Captured> {
+    const { flake } = this.settings;
+    await this.git(["init", "--quiet", "--bare", "--template=", dir]);
     // The URL is given each time, so that its credentials are not stored.
-    const options = ["--quiet", "--prune", "--no-write-fetch-head", "--no-recurse-submodules"];
-    const refspecs = ["+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*"];
+    const options = ["--quiet", "--prune", "--no-write-fetch-head", "--no-recurse-submodules", ...more];
+    const refspecs = refs.map((ref) => `+${ref}:${ref}`);
     return this.git([
-      `--git-dir=${mirrorDir}`,
+      `--git-dir=${dir}`,
       "-c",
       "gc.autoDetach=false",
       "fetch",

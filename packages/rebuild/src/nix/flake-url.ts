@@ -10,6 +10,8 @@ export interface FlakeUrl {
   remote: string;
   /** Nix downloads a tarball through the forge's API, and takes no `ref` beside `rev`. */
   forge: boolean;
+  /** The branch, tag or commit that the URL names, which a request's own replaces. */
+  revision?: string | undefined;
 }
 
 /** One commit, and a branch or tag that reaches it. */
@@ -37,14 +39,17 @@ export function parseFlakeUrl(text: string): FlakeUrl {
   const [, base = "", query = ""] = /^([^?]*)\??(.*)$/.exec(text) ?? [];
   const parameters = query.split("&").filter((pair) => pair !== "" && !REVISION_KEYS.includes(keyOf(pair)));
 
-  const [, kind = "", owner, repo] = /^([a-z]+):([^/]+)\/([^/]+)(?:\/.*)?$/.exec(base) ?? [];
+  const given = new URLSearchParams(query.replaceAll("+", "%2B"));
+  const revision = given.get("ref") || given.get("rev") || undefined;
+
+  const [, kind = "", owner, repo, inPath] = /^([a-z]+):([^/]+)\/([^/]+)(?:\/(.*))?$/.exec(base) ?? [];
   const forge = Object.hasOwn(FORGES, kind) ? FORGES[kind] : undefined;
   if (forge) {
     const host = parameters.find((pair) => keyOf(pair) === "host")?.slice("host=".length) ?? forge.host;
     const suffix = repo?.endsWith(".git") ? "" : forge.suffix;
     // GitLab's subgroups are written owner%2Fgroup.
     const remote = `https://${host}/${owner}/${repo}${suffix}`.replace(/%2F/gi, "/").replace(/%3A/gi, ":");
-    return { base: `${kind}:${owner}/${repo}`, parameters, remote, forge: true };
+    return { base: `${kind}:${owner}/${repo}`, parameters, remote, forge: true, revision: inPath || revision };
   }
 
   if (/^git\+ssh:\/\/(?:[^/@]*@)?[^/:@[]+:(?!\d+\/)/.test(base))
@@ -54,7 +59,7 @@ export function parseFlakeUrl(text: string): FlakeUrl {
   }
   const forGit = parameters.filter((pair) => !NIX_KEYS.test(keyOf(pair)));
   const remote = base.replace(/^git\+file:(\/\/)?/, "file://").replace(/^git\+/, "");
-  return { base, parameters, remote: withQuery(remote, forGit), forge: false };
+  return { base, parameters, remote: withQuery(remote, forGit), forge: false, revision };
 }
 
 /** Nix caches a branch's tip for an hour, so only a pinned commit is sure to be fresh. */
@@ -62,6 +67,10 @@ export function pinnedRef(flake: FlakeUrl, { commit, ref }: Pin): string {
   // Old Nix fetches only the default branch unless it is told which ref holds the commit.
   const where = flake.forge ? [] : [`ref=${ref.split("/").map(encodeURIComponent).join("/")}`];
   return withQuery(flake.base, [...flake.parameters, ...where, `rev=${commit}`]);
+}
+
+export function isShallow({ parameters }: FlakeUrl): boolean {
+  return parameters.find((pair) => keyOf(pair) === "shallow") === "shallow=1";
 }
 
 /** The repository as a message names it. */

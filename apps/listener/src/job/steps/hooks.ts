@@ -1,13 +1,7 @@
 import { join } from "node:path";
-import {
-  actionOf,
-  describeRequester,
-  formatDuration,
-  messageOf,
-  type Reply,
-  revisionOf,
-} from "@homelab-deploy/protocol";
+import { actionOf, describeRequester, formatDuration, messageOf, type Reply } from "@homelab-deploy/protocol";
 import { describeExit, OUTPUT_FILE, runLogged } from "@homelab-deploy/rebuild";
+import { revisionTaken } from "../../state/job-revision.ts";
 import type { JobContext } from "../context.ts";
 import type { Outcome } from "../outcome.ts";
 import { requireStill } from "./change.ts";
@@ -57,7 +51,7 @@ async function runHook(
     id,
     hostname: settings.hostname,
     action: actionOf(request),
-    revision: revisionOf(request),
+    revision: revisionTaken(job),
     by: describeRequester(requester),
     ...facts,
   };

@@ -1,5 +1,13 @@
 import { asFault, shortCommit } from "@homelab-deploy/protocol";
-import { type Pin, requireAllowedRef, requireSigner } from "@homelab-deploy/rebuild";
+import {
+  doubtAbout,
+  mayBeUnchosen,
+  type Pin,
+  requireAllowedRef,
+  requireSigner,
+  revisionMeant,
+  shortRef,
+} from "@homelab-deploy/rebuild";
 import type { Wanted } from "../../state/approvals.ts";
 import type { Approval } from "../../state/formats.ts";
 import type { JobContext } from "../context.ts";
@@ -10,6 +18,7 @@ import { requireForward, requireTip } from "./forward.ts";
 export async function resolve(wanted: Wanted, context: JobContext): Promise<Approval> {
   const approval = await approve(wanted, context);
   context.reporter.started(approval);
+  if (approval.doubt) context.reporter.warn(approval.doubt);
   if (approval.unconfirmed)
     context.reporter.warn(
       `the repository is away, so ${shortCommit(approval.commit)} was checked only when it was built`,
@@ -26,25 +35,36 @@ async function approve(wanted: Wanted, context: JobContext): Promise<Approval> {
   const conditions = conditionsOf(context);
   try {
     const pin = await askGit(wanted, context);
-    return { ...pin, ...asked, forwardOnly: Boolean(wanted.forward_only), conditions, at: Date.now() };
+    const doubt = await findDoubt(wanted, pin, context);
+    return { ...pin, ...asked, doubt, forwardOnly: Boolean(wanted.forward_only), conditions, at: Date.now() };
   } catch (error) {
     if (!earlier) throw error;
     if (asFault(error).code !== "repository_unreachable") {
       dropApproval(context);
       throw error;
     }
-    return { ...earlier.approval, ...asked, forwardOnly: false, unconfirmed: true };
+    return { ...earlier.approval, ...asked, doubt: undefined, forwardOnly: false, unconfirmed: true };
   }
 }
 
 async function askGit(wanted: Wanted, context: JobContext): Promise<Pin> {
   const { repository, settings, job } = context;
-  const pin = await (wanted.commit
-    ? repository.resolvePinned(wanted.commit, wanted.revision)
-    : repository.resolve(wanted.revision));
-  if (job.record.follows) await requireTip(pin, wanted.revision, context);
-  if (wanted.forward_only) await requireForward(pin, wanted.revision, context);
+  const revision = revisionMeant(await repository.refs(), wanted);
+  const pin = await (wanted.commit ? repository.resolvePinned(wanted.commit, revision) : repository.resolve(revision));
+  if (job.record.follows) await requireTip(pin, revision, context);
+  if (wanted.forward_only) await requireForward(pin, revision, context);
   if (settings.allowRefs.length > 0) await requireAllowedRef(repository, pin.commit, settings.allowRefs);
   if (settings.allowedSigners) await requireSigner(repository, pin.commit, settings.allowedSigners, job.dir.path);
   return pin;
+}
+
+async function findDoubt(wanted: Wanted, { ref }: Pin, context: JobContext): Promise<string | undefined> {
+  const { job, repository, flake, hostFile, system } = context;
+  if (job.record.follows || !mayBeUnchosen(wanted)) return undefined;
+  const refs = await repository.refs();
+  const taken = revisionMeant(refs, wanted);
+  const had = hostFile.originOf(system.snapshot().running)?.ref;
+  if (taken !== wanted.revision && had && shortRef(had) === wanted.revision)
+    return `${wanted.revision} is gone, so this is the default branch, ${shortRef(ref)}.`;
+  return doubtAbout(taken, refs, flake);
 }
