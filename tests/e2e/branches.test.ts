@@ -8,7 +8,8 @@ const makeDefault = (lab: Lab, branch: string) =>
   lab.repo.git(`--git-dir=${lab.repo.bare}`, "symbolic-ref", "HEAD", `refs/heads/${branch}`);
 const branchFinding = async (lab: Lab, ...args: string[]) =>
   (await lab.cli(["doctor", "--json", ...args])).json.findings.find(({ topic }) => topic === "branch");
-const baseRequest = async (lab: Lab) => (await lab.peer()).ask("deploy.test.web1", { action: "switch", revision: "master" });
+const baseRequest = async (lab: Lab) =>
+  (await lab.peer()).ask("deploy.test.web1", { action: "switch", revision: "master" });
 
 test("with no branch named, master is deployed with a warning beside another default, and that one without it", async () => {
   await using lab = await Lab.start();
@@ -44,11 +45,16 @@ test("with no branch named, master is deployed with a warning beside another def
   expect((await onWeb1(lab, "history")).jobs[0].revision).toBe("main");
 
   const commit = await push("rolled out");
-  for (const command of ["plan", "build"]) expect(await onWeb1(lab, command)).toMatchObject({ status: "completed", commit });
+  for (const command of ["plan", "build"])
+    expect(await onWeb1(lab, command)).toMatchObject({ status: "completed", commit });
   const rolledOut = await lab.deploy("web1", "--batch", "1");
   expect([rolledOut.warnings, web1.notes.running]).toEqual([undefined, "rolled out"]);
   await push("by an assistant");
-  expect([(await call("plan")).ok, (await call("deploy")).ok, web1.notes.running]).toEqual([true, true, "by an assistant"]);
+  expect([(await call("plan")).ok, (await call("deploy")).ok, web1.notes.running]).toEqual([
+    true,
+    true,
+    "by an assistant",
+  ]);
 });
 
 test("a ref in the flake URL is warned of, and a branch named a+b deploys by its hash", async () => {
@@ -62,7 +68,10 @@ test("a ref in the flake URL is warned of, and a branch named a+b deploys by its
 
   const commit = await lab.repo.commit({ note: "plus", branch: "a+b" });
   const refused = await lab.cli(["deploy.test.web1", "--branch", "a+b"]);
-  expect([refused.code, refused.stderr.replace(/\s+/g, " ")]).toEqual([2, expect.stringContaining("deploy it by its hash")]);
+  expect([refused.code, refused.stderr.replace(/\s+/g, " ")]).toEqual([
+    2,
+    expect.stringContaining("deploy it by its hash"),
+  ]);
   expect(await lab.deploy("web1", "--branch", commit)).toMatchObject({ status: "completed", commit });
   expect(lab.hosts.web1.notes.running).toBe("plus");
 });

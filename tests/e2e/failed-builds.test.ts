@@ -10,7 +10,8 @@ import { describeUnless } from "../lab/skip.ts";
 import { NIXPKGS, NO_NIXPKGS } from "../nix/nixpkgs.ts";
 
 const CAUSE = "main.c:3:10: fatal error: zlib.h: No such file or directory";
-const buildWith = (lines: number) => `echo 'a quiet start'; echo '${CAUSE}'; seq -f 'cleaning up %.0f' ${lines}; exit 2`;
+const buildWith = (lines: number) =>
+  `echo 'a quiet start'; echo '${CAUSE}'; seq -f 'cleaning up %.0f' ${lines}; exit 2`;
 const logOf = async (lab: Lab) => (await lab.cli(["logs", "web1", "--tier", "test"])).stdout;
 
 async function expectCauseAndLog(lab: Lab) {
@@ -37,7 +38,9 @@ test("a failed derivation's cause is in the result and its whole log in the job'
   await expectCauseAndLog(lab);
 
   // Of a log that is too long, the end is kept.
-  const { message } = await deployNew(lab, { build: buildWith(150_000).replace("exit 2", "echo 'error: late'; exit 2") });
+  const { message } = await deployNew(lab, {
+    build: buildWith(150_000).replace("exit 2", "echo 'error: late'; exit 2"),
+  });
   expect(message).toContain("  > error: late");
   const log = await logOf(lab);
   expect(log).toMatch(/the start of this log is left out\]\n.*cleaning up \d+\n/);
@@ -73,7 +76,9 @@ describeUnless(NO_IMAGE, "with the test hosts' Nix", () => {
     const input = `{ url = "${lab.repo.flakeUrl.replace("hosts", "private")}"; ref = "master"; rev = "${"1".repeat(40)}"; }`;
     lab.repo.flakeFiles["web1.nix"] = `import (builtins.fetchGit ${input})`;
     const { message } = await deployNew(lab, "a private input");
-    expect(message).toMatch(/could not fetch git:.*private.git:\n {2}fatal: .*access denied.*\n.*root on the host may read/);
+    expect(message).toMatch(
+      /could not fetch git:.*private.git:\n {2}fatal: .*access denied.*\n.*root on the host may read/,
+    );
   });
 });
 
@@ -81,7 +86,10 @@ describeUnless(NO_NIXPKGS, "with real NixOS", () => {
   test("an unknown option and an infinite recursion come with the user's file and line", async () => {
     await using lab = await Lab.start({ web1: { stopped: true, env: { NIXPKGS, GC_DONT_GC: "1" } } });
     cpSync(`${REPOSITORY}/tests/nix/mistakes/hosts`, `${lab.repo.work}/hosts`, { recursive: true });
-    for (const [name, path] of Object.entries({ "flake.nix": "mistakes/flake.nix", "real-nixos.nix": "real-nixos.nix" }))
+    for (const [name, path] of Object.entries({
+      "flake.nix": "mistakes/flake.nix",
+      "real-nixos.nix": "real-nixos.nix",
+    }))
       lab.repo.flakeFiles[name] = readFileSync(`${REPOSITORY}/tests/nix/${path}`, "utf8");
     await lab.repo.commit();
     for (const [attribute, place] of [

@@ -1,7 +1,8 @@
 import type { Sandbox } from "./sandbox.ts";
 
 const IMAGE = process.env.TEST_HOST_IMAGE;
-export const NO_IMAGE = !IMAGE && "TEST_HOST_IMAGE is not set, which `npm test` does as root on Debian, outside `nix develop`";
+export const NO_IMAGE =
+  !IMAGE && "TEST_HOST_IMAGE is not set, which `npm test` does as root on Debian, outside `nix develop`";
 
 /** A PATH with the test hosts' Nix on it. Its own loader runs it here, which saves a boot. */
 export function newerNix(lab: Sandbox) {

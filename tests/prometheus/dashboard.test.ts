@@ -67,14 +67,18 @@ test("each query of the dashboard tells the truth about a real fleet, and a dead
     Jobs: [[like("completed=[12]"), "failed=1", "rejected=0"]],
     "Automatic rollbacks": [["failed=0", "succeeded=1"]],
     "Hosts by commit": [[`${commit.slice(0, 8)}=1`, "unknown=1"]],
-    "Mean time per phase, of all jobs so far": [expect.arrayContaining([like("build=[\\d.]+"), like("rollback=[\\d.]+")])],
+    "Mean time per phase, of all jobs so far": [
+      expect.arrayContaining([like("build=[\\d.]+"), like("rollback=[\\d.]+")]),
+    ],
     "Builder queue": [["=0"], ["=0"]],
     "Sent by the builder's cache": [[like(`${builder}=[\\d.]+`)]],
   };
   expect(dashboard.panels.map(({ title }) => title)).toEqual(Object.keys(everything));
   await shows(everything);
   await shows({ "Listeners up": [["=1"]], "Listeners down": [["=0"]], "Need a reboot": [["=0"]] }, "prod");
-  await until(async () => (await query('count by (instance) (ALERTS{alertname="DeployListenerDown"})')).join() === `${web2}=1`);
+  await until(
+    async () => (await query('count by (instance) (ALERTS{alertname="DeployListenerDown"})')).join() === `${web2}=1`,
+  );
 
   await lab.nats.stop();
   await shows({ "Without NATS": [["=2"]] });
