@@ -29,7 +29,9 @@ export function nameOwnFiles(reasons: string[], output: string[], source: string
     });
   // Assertions are thrown long after the definitions that they are about, so their trace leads nowhere.
   if (reasons.some((line) => line.includes("Failed assertions:"))) return [...reasons, ...mentions(reasons, source)];
-  const frame = innermostFrame(output, source);
+  // A thrown message has no position, and of its frames only a module's definitions say more than who called whom.
+  const frames = reasons.some((line) => POSITION.test(line)) ? /^\s*(… |at )/ : /^\s*… .*definitions from/;
+  const frame = innermostFrame(output, source, frames);
   return frame ? [...reasons.filter((line) => !POSITION.test(line)), `  at ${frame}`] : reasons;
 }
 
@@ -39,12 +41,12 @@ function placeIn(text: string, source: string): { file: string; line: number | u
   return file ? { file, line: line ? Number(line) : undefined } : undefined;
 }
 
-function innermostFrame(output: string[], source: string): string | undefined {
+function innermostFrame(output: string[], source: string, frames: RegExp): string | undefined {
   // Old Nix prints its trace below the error and from the inside out, and newer Nix above it and from the outside in.
   const isBelow =
     output.findLastIndex((line) => /^\s*… /.test(line)) > output.findLastIndex((line) => /^\s*error:/.test(line));
   const trace = isBelow ? output : output.toReversed();
-  const at = trace.findIndex((line) => /^\s*(… |at )/.test(line) && placeIn(line, source));
+  const at = trace.findIndex((line) => frames.test(line) && placeIn(line, source));
   const place = placeIn(trace[at] ?? "", source);
   if (!place) return undefined;
   // The frame around "definitions from" names their option.
