@@ -1,6 +1,6 @@
 import { columnsOf, wrap } from "@homelab-deploy/command-line";
 import { describePlan, groupPlans, jobOrder } from "@homelab-deploy/fleet";
-import { type Response, shortCommit } from "@homelab-deploy/protocol";
+import { type Response, revisionFields, shortCommit } from "@homelab-deploy/protocol";
 import { type Command, defineCommand } from "../command.ts";
 import { presentAnswers, watch } from "../render/present.ts";
 import { paint } from "../render/style.ts";
@@ -13,9 +13,10 @@ export const plan: Command = defineCommand({
   flags: { ...branchFlag, ...verboseFlag, ...targetFlags },
   examples: ["hd-deploy plan --tier prod --all", "hd-deploy plan ns1 --branch some/branch"],
   async run(values, context) {
-    const order = jobOrder({ action: "plan", revision: values.branch }, values.verbose);
+    const wanted = revisionFields(values.branch);
+    const order = jobOrder({ action: "plan", ...wanted }, values.verbose);
     const report = await watch(values, (shown) =>
-      noticeUnpushed(values.branch, context, shown, (observer) =>
+      noticeUnpushed(wanted.revision, context, shown, (observer) =>
         withTarget(values, context, { observer }, (target) => target.send(order)),
       ),
     );
