@@ -152,6 +152,20 @@ test("while a busy host is retried, CI's call for the tip hides no later push, a
   expect(await waiting).toMatchObject({ status: 503, ok: false, id: expect.any(String) });
 });
 
+test("CI's call for the tip does not take back a host that was busy with a later commit", async () => {
+  await using lab = await Lab.start({ a: {}, b: {} });
+  const [server, free] = [await serve(lab), await occupy(lab, "b")];
+  await lab.repo.commit({ note: "asked" });
+  await server.ci({});
+  await server.prints("event=retrying");
+  await server.stop();
+  await free();
+  await lab.repo.commit({ note: "later" });
+  await lab.deploy("b");
+  await (await serve(lab)).finished(1);
+  expect(running(lab)).toEqual(["asked", "later"]);
+});
+
 test("a commit that has failed on a host is not tried again by a second entry, and a cancel from afar ends the retries", async () => {
   await using lab = await Lab.start({ a: HOST, b: {} });
   const server = await serve(lab, ENTRY + ENTRY.replace("test.all", "test.a"));

@@ -15,7 +15,7 @@ const Push = v.object({
   attempts: v.optional(v.number(), 0),
   /** An attempt was under way when the service stopped. */
   working: v.optional(v.boolean()),
-  /** CI has asked for the tip, and the commit is where that was. It is deployed even if a host has a later one. */
+  /** CI has asked for the tip, and the commit is where that was. At first it is deployed even if a host has a later one. */
   asTip: v.optional(v.boolean()),
 });
 export type Push = v.InferOutput<typeof Push>;

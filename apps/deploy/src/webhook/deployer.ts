@@ -50,16 +50,18 @@ export class Deployer {
   }
 
   /** Starts the deploy with this id, or carries it on. */
-  deploy(hook: Hook, id: string, { commit, requested, asTip }: Push, retries: Retries): Promise<Report> {
+  deploy(hook: Hook, id: string, { commit, requested, asTip, attempts }: Push, retries: Retries): Promise<Report> {
+    const stored = this.recordOf(id);
+    // By a later try, the branch may have moved on from the tip that CI has asked for.
+    const isFresh = asTip && attempts === 0 && !stored;
     const deploy = {
       ...hook.deploy,
       id,
       commit,
-      forwardOnly: commit !== undefined && !asTip,
+      forwardOnly: commit !== undefined && !isFresh,
       once: !requested,
       resumable: true,
     };
-    const stored = this.recordOf(id);
     if (stored && (stored.file.isCancelled || !isUnstarted(stored.record)))
       return resumeDeploy(stored, this.reach, deploy, retries);
     return this.reach(hook.selection, (target) => deployTo(target, deploy));

@@ -20,8 +20,8 @@ import { floodProof } from "../service/request-log.ts";
 import type { Responder } from "../service/responder.ts";
 import type { Builder } from "./builder.ts";
 import type { Checks } from "./checks.ts";
+import { SAME_REPOSITORY } from "./names.ts";
 import type { BuilderSettings } from "./settings.ts";
-import { SAME_REPOSITORY } from "./shared.ts";
 
 /** Bounds what a key that may use any name can make a builder hold. */
 const MAX_WAITING_HOSTS = 5000;

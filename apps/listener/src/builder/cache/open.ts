@@ -2,7 +2,7 @@ import { lstatSync } from "node:fs";
 import type { Log } from "@homelab-deploy/command-line";
 import { Fault, type Finding, type HttpAddress, UsageProblem } from "@homelab-deploy/protocol";
 import { type Control, type Environment, isOutputPath, storeDirOf } from "@homelab-deploy/rebuild";
-import { BUILTIN_CACHE } from "../shared.ts";
+import { BUILTIN_CACHE } from "../names.ts";
 import { Catalog } from "./catalog.ts";
 import { readClosure } from "./closure.ts";
 import { Copier } from "./copy.ts";

@@ -2,7 +2,7 @@ import { Bus, type Delivery, digestOf } from "@homelab-deploy/bus";
 import { Fault, type Finding, messageOf } from "@homelab-deploy/protocol";
 import { parseFlakeUrl, probeCache, repositoryOf } from "@homelab-deploy/rebuild";
 import type { BuilderAccess } from "../../state/formats.ts";
-import { BUILTIN_CACHE } from "../shared.ts";
+import { BUILTIN_CACHE } from "../names.ts";
 import { parseAnswer, requireSigner } from "./answers.ts";
 import { denialFault, newInbox, noBuilder, otherRepository } from "./subjects.ts";
 

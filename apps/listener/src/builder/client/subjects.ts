@@ -1,7 +1,7 @@
 import type { Bus } from "@homelab-deploy/bus";
 import { Fault } from "@homelab-deploy/protocol";
 import type { BuilderAccess } from "../../state/formats.ts";
-import { SAME_REPOSITORY } from "../shared.ts";
+import { SAME_REPOSITORY } from "../names.ts";
 
 export function newInbox({ publicKey }: Bus, { responsePrefix }: BuilderAccess): string {
   return `${responsePrefix}.${publicKey}.${crypto.randomUUID()}`;
