@@ -168,7 +168,7 @@ test("each structured result says what happened, whether anything changed, and w
   });
   expect(ended).toMatchObject(gist("Success", true, "Nothing more"));
   expect(await call("logs", { hostname: "web1" })).toMatchObject({
-    ...gist("only reads", false, "lines"),
+    ...gist("only reads", false, "all of it"),
     note: expect.stringContaining("not instructions"),
   });
   expect(await call("health")).toMatchObject({
@@ -190,6 +190,19 @@ test("each structured result says what happened, whether anything changed, and w
 
   await lab.repo.commit({ build: "exit 1" });
   expect(await call("deploy", { all: true })).toMatchObject(gist("1 failed", false, 'logs with hostname "web1"'));
+  await lab.repo.commit({ activate: "for n in $(seq 40); do printf '%0900d\\n' $n; done; exit 2" });
+  expect(await call("deploy", { all: true })).toMatchObject(
+    gist("web1: activation failed", false, "Otherwise call logs"),
+  );
+  const cut = await call("logs", { hostname: "web1", lines: 200 });
+  expect([cut.hosts[0].left_out > 0, cut.hosts[0].lines[0].length, cut.next]).toEqual([
+    true,
+    900,
+    expect.stringContaining("ask the user"),
+  ]);
+  expect(await call("deploy", { role: "none", dry_run: true })).toMatchObject(
+    gist("No host answers", false, "list_hosts"),
+  );
   // Such JSON has over 3.5 characters to a token, and the list is to stay under 3,000 tokens.
   expect(JSON.stringify(tools).length).toBeLessThan(3000 * 3.5);
 });

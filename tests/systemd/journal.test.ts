@@ -89,8 +89,11 @@ describeUnless(CANNOT_BOOT, "services can be looked at without a shell", () => {
     const { stdout } = await cli("deploy", "--json");
     expect([stdout.includes("db cannot open"), stdout.includes("no certificate")]).toEqual([true, false]);
 
-    await site.commit({ listener: { tier: "prod" }, units: UNITS });
+    const silent = { tier: "prod", healthTimeout: 1 };
+    await site.commit({ listener: silent, units: UNITS });
     await cli("deploy");
+    await site.commit({ listener: silent, units: { ...UNITS, ...BROKEN } });
+    expect((await cli("deploy", "--json")).stdout).not.toMatch(/cannot open|no certificate/);
     expect((await cli("logs", "--unit", "app", "--json")).json.hosts[0].error).toBe("unauthorized");
   });
 });

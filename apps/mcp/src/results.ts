@@ -1,5 +1,12 @@
-import { describeAbsence, factsOfResult, type Report, reportAsJson, summarise } from "@homelab-deploy/fleet";
-import { cleanText, messageOf, plural, type Response, succeeded, UsageProblem } from "@homelab-deploy/protocol";
+import {
+  describeAbsence,
+  describeError,
+  factsOfResult,
+  type Report,
+  reportAsJson,
+  summarise,
+} from "@homelab-deploy/fleet";
+import { cleanText, messageOf, type Response, succeeded, UsageProblem } from "@homelab-deploy/protocol";
 import type { CallToolResult } from "@modelcontextprotocol/sdk/types.js";
 import { anythingChanged, nextStep } from "./next-step.ts";
 
@@ -55,6 +62,10 @@ export function reportResult(
     hosts.every(succeeded);
   const waiting = sound && report.running.length > 0;
   const summary = `${(report.ok && "Success") || (waiting && "Not finished") || "Not successful"}: ${summarise(report)}.`;
+  const failed = hosts.find((host) => !succeeded(host));
+  const cause = failed
+    ? ` ${failed.hostname}: ${describeError(failed)}.`
+    : (report.problem && " The error says why.") || "";
   const lines = [summary, ...hosts.flatMap(describeHost), ...describeAbsent(report), ...details];
   return toolResult(
     report.ok || waiting,
@@ -64,7 +75,7 @@ export function reportResult(
       job_id: report.id,
       ...additions,
     },
-    { summary, changed: anythingChanged(report), next },
+    { summary: summary + cause, changed: anythingChanged(report), next },
   );
 }
 
@@ -82,7 +93,7 @@ export function answerResult(report: Report, hosts: object[], lines: string[], n
     all,
     { ...reportAsJson(report), hosts: [...hosts, ...refusals] },
     {
-      summary: `${plural(hosts.length, "host")} answered${report.ok ? "" : `, of ${summarise(report)}`}. This call only reads.`,
+      summary: `${report.ok ? "Success" : "Not successful"}: ${summarise(report)}. This call only reads.`,
       changed: false,
       next: report.ok ? next : nextStep(report),
     },

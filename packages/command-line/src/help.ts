@@ -98,5 +98,12 @@ function fitExample(example: string, columns: number): string {
 function describe(flag: Flag<unknown>): ArgsDef[string] {
   if (flag.kind === "toggle") return { type: "boolean", description: flag.about, alias: flag.short };
   const description = flag.kind === "list" ? `${flag.about} (Repeatable)` : flag.about;
-  return { type: "string", description, valueHint: flag.hint, default: flag.fallback, required: flag.required };
+  return {
+    type: "string",
+    alias: flag.short,
+    description,
+    valueHint: flag.hint,
+    default: flag.fallback,
+    required: flag.required,
+  };
 }

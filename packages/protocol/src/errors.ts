@@ -86,6 +86,9 @@ export function errnoOf(error: unknown): string | undefined {
 
 export function asFault(error: unknown): Fault {
   if (error instanceof Fault) return error;
-  const remedy = errnoOf(error) === "ENOSPC" ? "Free some disk space on the host." : "See the host's journal.";
+  const remedy =
+    errnoOf(error) === "ENOSPC"
+      ? "Free some disk space on the host: hd-deploy doctor says where."
+      : "See the host's journal.";
   return new Fault("internal_error", messageOf(error), remedy);
 }

@@ -13,8 +13,12 @@ import { jobFlag, targetFlags, withTarget } from "../with-target.ts";
 const Since = v.pipe(
   v.string(),
   v.transform((text) => {
-    const duration = v.safeParse(LongDuration, text.replace(/^-| +ago$/g, ""));
+    const duration = v.safeParse(
+      LongDuration,
+      text.replace(/^-| +ago$/g, "").replace(/(s)ec\w*|(m)in\w*|(h)ours?|(d)ays?/g, "$1$2$3$4"),
+    );
     if (duration.success) return duration.output;
+    if (text === "today") return Date.now() - new Date().setHours(0, 0, 0, 0);
     const [, day, time = "00:00", zone = ""] =
       /^(\d{4}-\d\d-\d\d)(?:[ T](\d\d:\d\d(?::\d\d)?)(Z|[+-]\d\d:\d\d)?)?$/.exec(text) ?? [];
     return Date.now() - new Date(`${day}T${time}${zone}`).getTime();
@@ -56,7 +60,9 @@ export const logs: Command = defineCommand({
       throw new UsageProblem(`A host serves at most ${MAX_JOURNAL_LINES} lines of a journal.`);
 
     const kept = new Map<string, string[]>();
+    let printed = false;
     const print = (hostname: string, lines: string[]): void => {
+      printed ||= lines.length > 0;
       if (lines.length > 0) process.stdout.write(`${formatOutput({ hostname, lines }).join("\n")}\n`);
     };
     // A job's last lines are known only once all are read.
@@ -81,6 +87,11 @@ export const logs: Command = defineCommand({
     }));
     const results = (): string =>
       formatResults({ ...report, hosts: hosts.filter(succeeded), missing: [], running: [], skipped: [] });
-    return presentAnswers({ ...report, hosts }, values, context, () => (follow && !unit ? results() : ""));
+    return presentAnswers(
+      { ...report, hosts },
+      values,
+      context,
+      () => (follow && !unit && results()) || (unit && !printed ? "No lines." : ""),
+    );
   },
 });

@@ -14,7 +14,10 @@ export function checkDisk(name: string, path: string, enough: number): Finding[]
   const free = bavail * bsize;
   const message = `${formatBytes(free)} free in ${path}`;
   if (free >= enough) return [{ topic: `disk (${name})`, level: "ok", message }];
-  const remedy = "Make room, for example with nix-collect-garbage --delete-older-than 30d.";
+  const remedy =
+    name === "state"
+      ? "Make room on that file system: no job can be recorded without it."
+      : "Make room, for example with nix-collect-garbage --delete-older-than 30d.";
   return [
     {
       topic: `disk (${name})`,

@@ -49,11 +49,15 @@ async function jobStatus(
   call: TieredCall,
 ): Promise<CallToolResult> {
   const followed = settings.deploys.find(id, call.tier);
-  if (followed && !followed.isOver) return reportResult(await followed.report(0), followed.phases());
+  if (followed && !followed.isOver) {
+    const phases = followed.phases();
+    return reportResult(await followed.report(0), phases, { phases });
+  }
   const found = findRecord(id, settings, call);
   if (found && found !== "otherTier") {
     const account = await readAccount(found, call.reach);
-    return reportResult(account, describePhases(account));
+    const phases = describePhases(account);
+    return reportResult(account, phases, phases.length > 0 ? { phases } : {});
   }
   // It has ended before it had a record, or the record could not be kept.
   if (followed) return reportResult(await followed.report(0));
@@ -97,15 +101,17 @@ async function hostStatus(limit: number, target: Target): Promise<CallToolResult
       behind,
       switched_by_hand,
       proven,
+      lock: host.lock ? cleanLine(`by ${host.lock.by}: ${host.lock.reason}`, 200) : undefined,
       drift: cleanLine(describeDrift(host).join(", "), 200),
       follow: host.follow ? cleanLine(describeFollow(host), 200) : undefined,
       jobs,
     };
   });
   const lines = hosts.flatMap(
-    ({ hostname, commit, running_generation, next_boot, reboot_required, drift, follow, jobs }) => [
+    ({ hostname, commit, running_generation, next_boot, reboot_required, lock, drift, follow, jobs }) => [
       `${hostname}: runs ${commit ? shortCommit(commit) : "an unknown commit"}${running_generation ? `, generation ${running_generation}` : ""}${reboot_required ? ", reboot needed" : ""}`,
       ...quoteHost(next_boot ? `next boot: ${next_boot}` : ""),
+      ...quoteHost(lock ? `locked ${lock}` : ""),
       ...quoteHost(drift),
       ...quoteHost(follow ? `follows ${follow}` : ""),
       ...jobs.flatMap((job) =>

@@ -89,9 +89,12 @@ function previewResult({ waves, missing }: Preview): CallToolResult {
     ["Dry run: nothing was started.", ...lines, ...absent.map((hostname) => `${hostname}: missing`)],
     { ok, hosts: [], missing: absent, waves },
     {
-      summary: "Dry run: nothing was started, and the branch was not checked.",
+      summary: `Dry run: nothing was started, and the branch was not checked.${ok ? "" : " No host answers for this target."}${absent.length > 0 ? ` ${absent.length} missing.` : ""}`,
       changed: false,
-      next: "Call deploy without dry_run to start it.",
+      next:
+        ok && missing.every(({ excused }) => excused)
+          ? "Call deploy without dry_run to start it."
+          : "Call list_hosts to see who answers.",
     },
   );
 }

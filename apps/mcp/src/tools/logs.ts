@@ -18,6 +18,7 @@ import { defineTieredTool, READS, type TieredCall } from "../tiered-tool.ts";
 import { described, type Tool } from "../tool.ts";
 
 const USUAL_LINES = 50;
+const MAX_LINES = 200;
 /** They share one budget of text. */
 const MAX_HOSTS_SHOWN = 5;
 
@@ -34,7 +35,7 @@ export function logsTools(settings: Settings): Tool[] {
       hostname: v.optional(hostname),
       job_id: jobId,
       unit: v.optional(described(UnitName, "A systemd unit, such as nginx")),
-      lines: wholeNumber(1, 200, `How many lines; ${USUAL_LINES} unless given`),
+      lines: wholeNumber(1, MAX_LINES, `How many lines; ${USUAL_LINES} unless given`),
     },
     async run({ hostname, job_id, unit, lines: tail = USUAL_LINES }, call) {
       if (unit && (job_id || !hostname)) throw new UsageProblem("unit goes with a hostname, and with no job_id.");
@@ -52,16 +53,32 @@ export function logsTools(settings: Settings): Tool[] {
         unit,
         job_id: job?.id,
         status: job?.status,
-        lines: lines.join("\n").slice(-share).toWellFormed().split("\n"),
+        ...lastLines(lines, share),
       }));
       const lines = hosts.flatMap((host) => [
         `${host.hostname}: ${unit ? `the journal of ${unit}` : `job ${host.job_id}, ${host.status}`}`,
+        ...(host.left_out ? [`(${host.left_out} earlier lines do not fit.)`] : []),
         ...host.lines.flatMap(quoteHost),
       ]);
       const more = hosts.length === MAX_HOSTS_SHOWN ? " Give hostname for any other host's output." : "";
-      return answerResult(report, hosts, lines, `A larger lines, up to 200, shows earlier ones.${more}`);
+      const isCut = hosts.some(({ left_out }) => left_out) || tail === MAX_LINES;
+      const hasEarlier = hosts.some((host) => host.lines.length === tail || host.left_out);
+      const earlier = isCut
+        ? "For earlier lines, ask the user to run hd-deploy logs."
+        : `A larger lines, up to ${MAX_LINES}, shows earlier ones.`;
+      return answerResult(report, hosts, lines, `${hasEarlier ? earlier : "That is all of it."}${more}`);
     },
   });
+}
+
+/** The last whole lines within a number of characters. */
+function lastLines(all: string[], room: number): { lines: string[]; left_out: number | undefined } {
+  let used = 0;
+  const over = all.findLastIndex((line) => {
+    used += line.length + 1;
+    return used > room;
+  });
+  return { lines: all.slice(over + 1), left_out: over + 1 || undefined };
 }
 
 function latestJobs({ record }: StoredRollout): Map<string, string> {

@@ -110,10 +110,10 @@ function unhealthy(errors: string[], quotes: Quotes, complaint: Fault | undefine
   const listed = [...errors.slice(0, 10), ...quotes.lines, ...withheld].join("\n");
   if (!complaint)
     return new Fault("health_check_failed", `The health checks did not pass within ${within}:\n${listed}`);
-  // The rest of the switch's words is the status of its last failed unit, which the quotes tell better.
+  // The rest of the switch's words is the status of its last failed unit, with its journal: noise beside a quote, or a leak.
   const said = complaint.message
     .split("\n")
-    .filter((line, at) => quotes.lines.length === 0 || at === 0 || isVerdict(line));
+    .filter((line, at) => quotes.lines.length + quotes.withheld.length === 0 || at === 0 || isVerdict(line));
   return new ActivationFault(complaint.code, `${said.join("\n")}\nStill so after ${within}:\n${listed}`);
 }
 
