@@ -21,12 +21,7 @@ export function planTools(settings: Settings): Tool[] {
       const order = jobOrder({ action: "plan", ...revisionFields(input.branch) });
       const report = await runJob(selectionOf(input), order, waitOf(input, settings.waitMs), call);
       const { details, plans } = summarisePlans(report.hosts);
-      return reportResult(
-        report,
-        details,
-        { plans },
-        report.ok ? "Nothing was activated. Call deploy to apply it." : undefined,
-      );
+      return reportResult(report, details, { plans });
     },
   });
 }
