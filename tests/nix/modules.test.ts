@@ -19,7 +19,9 @@ test("every flag of the listener has a module option, and every Nix file parses"
   await using lab = new Sandbox();
   const table = await evalNix(lab, `import ${REPOSITORY}/nix/units/listener-flags.nix`);
   expect(Object.values(table).sort()).toEqual(Object.keys(flags).sort());
-  const files = [...new Bun.Glob("{nix,tests}/**/*.nix").scanSync(REPOSITORY), "flake.nix"];
+  const all = [...new Bun.Glob("{nix,tests}/**/*.nix").scanSync(REPOSITORY), "flake.nix"];
+  // That one is a sample of a user's mistake.
+  const files = all.filter((file) => file !== "tests/nix/mistakes/hosts/syntax.nix");
   await run(["nix-instantiate", "--parse", ...files], { cwd: REPOSITORY, env: lab.env });
 });
 
