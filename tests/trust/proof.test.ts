@@ -5,7 +5,7 @@ import { headers } from "@nats-io/transport-node";
 import { startKeyed } from "../lab/keyed.ts";
 import type { NatsServer } from "../lab/nats.ts";
 import { Peer } from "../lab/peer.ts";
-import { freePort } from "../lab/processes.ts";
+import { freePort, kill } from "../lab/processes.ts";
 
 const FLEET = { web1: {}, ns1: { tier: "prod" } };
 const BOTH = ["deploy.test.all", "deploy.prod.all", "--json"];
@@ -81,10 +81,16 @@ test("a test host's own key or labels give it no say over prod, and a clone is n
   );
 
   await hosts.web1.restart({ hostname: "ns1", tier: "prod", "nkey-file": lab.nats.key("ns1") });
-  for (const _ of [1, 2, 3]) {
-    const done = await lab.cli(["deploy", "ns1", "--require-proof"], keyed);
-    expect([done.code, done.stderr]).toEqual([1, expect.stringContaining("as a cloned machine does")]);
-  }
+  // The clone is slow, and speaks only when the deploy is under way.
+  const gate = lab.gate();
+  await lab.repo.commit({ build: gate.script });
+  kill(hosts.web1.listener.pid, "SIGSTOP");
+  const client = lab.spawn(["deploy", "ns1", "--require-proof"], keyed);
+  await gate.reached();
+  kill(hosts.web1.listener.pid, "SIGCONT");
+  await hosts.web1.logs("request");
+  gate.open();
+  expect([(await client.exited).code, client.stderr]).toEqual([1, expect.stringContaining("as a cloned machine does")]);
 });
 
 test("a prod host that hears only its tier's subject is not taken for a liar", async () => {
