@@ -15,13 +15,13 @@ export function findRecord(values: JobValues, { config, env }: Context): StoredR
 
 /** The deploy that --job names, where no target narrows it. */
 export function wholeDeploy(values: JobValues, context: Context): StoredRollout | undefined {
-  return namesTarget(context) || context.given.has("tier") ? undefined : findRecord(values, context);
+  return isNarrowed(context) ? undefined : findRecord(values, context);
 }
 
 /** For a command that changes hosts, and so cannot ask them all instead. */
 export function requireTargetOrRecord(values: JobValues, context: Context): StoredRollout | undefined {
   const stored = wholeDeploy(values, context);
-  if (stored || !values.job || namesTarget(context) || context.given.has("tier")) return stored;
+  if (stored || !values.job || isNarrowed(context)) return stored;
   throw new UsageProblem(
     `No target is named, and this user has no record of a deploy ${values.job}.`,
     "Name its hosts too, such as --tier prod --all.",
@@ -30,5 +30,9 @@ export function requireTargetOrRecord(values: JobValues, context: Context): Stor
 
 export function reachWith(values: JobValues, context: Context, observer: Observer = printWarnings): Reach {
   const settings = fleetSettings("hd-deploy", values, context.config, context.env);
-  return (selection, work) => Fleet.use(settings, observer, context.signal, (fleet) => fleet.select(selection, work));
+  return Fleet.reach(settings, observer, context.signal);
+}
+
+function isNarrowed(context: Context): boolean {
+  return namesTarget(context) || context.given.has("tier");
 }

@@ -31,7 +31,7 @@ export function withTarget<T>(
 ): Promise<T> {
   const selection = { ...readSelection(values, context, reading), ...more };
   const settings = fleetSettings("hd-deploy", values, context.config, context.env);
-  return Fleet.use(settings, observer, context.signal, (fleet) => fleet.select(selection, work));
+  return Fleet.reach(settings, observer, context.signal)(selection, work);
 }
 
 /** Asks the hosts something that changes nothing. Without a target it asks them all. */

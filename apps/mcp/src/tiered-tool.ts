@@ -47,6 +47,6 @@ function inTier(call: Call, settings: FleetSettings, tier: Tier): TieredCall {
     ...call,
     tier,
     reach: (selection, work, { observer = call.observer, signal = call.signal } = {}) =>
-      Fleet.use(settings, observer, signal, (fleet) => fleet.select({ ...selection, tier }, work)),
+      Fleet.reach(settings, observer, signal)({ ...selection, tier }, work),
   };
 }

@@ -8,6 +8,7 @@ import { type HostEntry, listHosts, memorableHosts } from "./hosts/entries.ts";
 import { type HostFacts, knownHosts } from "./hosts/known-hosts.ts";
 import { Sightings, scopeOf } from "./hosts/sightings.ts";
 import { Warnings } from "./hosts/warnings.ts";
+import type { Reach } from "./records/ask.ts";
 import { findRouting } from "./routing/find.ts";
 import { checkSelection, type Selection } from "./routing/selection.ts";
 import { tierSubject } from "./routing/subjects.ts";
@@ -47,6 +48,11 @@ export class Fleet {
     } finally {
       bus.close();
     }
+  }
+
+  /** Each call connects, finds its hosts, does the work, and disconnects. */
+  static reach(settings: FleetSettings, observer: Observer, signal: AbortSignal | undefined): Reach {
+    return (selection, work) => Fleet.use(settings, observer, signal, (fleet) => fleet.select(selection, work));
   }
 
   hosts(): Promise<HostEntry[]> {

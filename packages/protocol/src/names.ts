@@ -58,6 +58,11 @@ export const JobId = v.pipe(
   v.regex(/^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$/, "must be 1 to 64 letters, digits, - and _."),
 );
 
+/** Tables show the first eight characters of a job's id. */
+export function isShortFor(typed: string, id: string): boolean {
+  return typed === id || (typed.length >= 8 && id.startsWith(typed));
+}
+
 /** A subject that names one thing: it has no wildcard. */
 export const Subject = v.pipe(
   Text,

@@ -19,6 +19,9 @@ export const PHASES = [
 ] as const;
 export type Phase = (typeof PHASES)[number];
 
+/** In these a job only gets its system, and has changed nothing yet. */
+export const GETTING_PHASES: readonly string[] = ["resolve", "build", "download"];
+
 export const Response = v.object({
   hostname: Word,
   /** `progress` goes only to a request that asks for it. */

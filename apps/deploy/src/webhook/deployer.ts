@@ -27,7 +27,7 @@ export class Deployer {
     const observer = (event: FleetEvent): void =>
       event.type === "warning" ? log.warn("warning", { message: event.message }) : undefined;
     this.records = new RecordStore(settings);
-    this.reach = (selection, work) => Fleet.use(settings, observer, signal, (fleet) => fleet.select(selection, work));
+    this.reach = Fleet.reach(settings, observer, signal);
   }
 
   recordOf(id: string | undefined): StoredRollout | undefined {

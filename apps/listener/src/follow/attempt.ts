@@ -1,5 +1,12 @@
 // What a job that has ended means for the branch that the host follows. No I/O.
-import { actionOf, type ErrorCode, type JobSummary, jobRules, revisionOf } from "@homelab-deploy/protocol";
+import {
+  actionOf,
+  type ErrorCode,
+  GETTING_PHASES,
+  type JobSummary,
+  jobRules,
+  revisionOf,
+} from "@homelab-deploy/protocol";
 import type { JobRecord } from "../state/formats.ts";
 
 export interface Attempt {
@@ -14,7 +21,6 @@ export interface Attempt {
   by: "follow" | "asked" | "other";
 }
 
-const GETTING_PHASES = ["resolve", "build", "download"];
 const DECLINED: ErrorCode[] = [
   "cancelled",
   "ref_not_allowed",

@@ -5,12 +5,12 @@ import {
   Fault,
   formatDuration,
   type Hold,
+  isShortFor,
   MAX_JOBS_KEPT,
   MAX_LEASE_MS,
   type Requester,
 } from "@homelab-deploy/protocol";
 import { Lease, Lock, Stopped } from "./formats.ts";
-import { isShortFor } from "./job-store.ts";
 import { StoredFile } from "./stored-file.ts";
 
 /** Only a random id is sure to share its start with no later one. */

@@ -1,6 +1,6 @@
 import { mkdirSync, readdirSync } from "node:fs";
 import { join } from "node:path";
-import { Fault, MAX_JOBS_KEPT } from "@homelab-deploy/protocol";
+import { Fault, isShortFor, MAX_JOBS_KEPT } from "@homelab-deploy/protocol";
 import type { JobRecord, Launch } from "./formats.ts";
 import { JobDir } from "./job-dir.ts";
 import { bestEffort } from "./stored-file.ts";
@@ -76,9 +76,4 @@ export class JobStore {
 /** A rollout's build also goes by the rollout's id. */
 export function goesBy(typed: string, { id, request }: JobRecord): boolean {
   return isShortFor(typed, id) || ("lease" in request && isShortFor(typed, request.lease ?? ""));
-}
-
-/** Tables show the first eight characters of an id. */
-export function isShortFor(typed: string, id: string): boolean {
-  return typed === id || (typed.length >= 8 && id.startsWith(typed));
 }

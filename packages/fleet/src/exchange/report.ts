@@ -2,6 +2,7 @@ import {
   BusProblem,
   DeniedProblem,
   formatDuration,
+  GETTING_PHASES,
   type Response,
   shortCommit,
   succeeded,
@@ -145,7 +146,6 @@ const FAILED_STEPS = new Map([
   ["verify", "activation"],
   ["commit", "boot setup"],
 ]);
-const PHASES_BEFORE_ANY_CHANGE = ["resolve", "build", "download"];
 
 /** An error code as a person should read it: `build_failed` after a build that has succeeded would mislead. */
 export function describeError({ error, phase }: Pick<Response, "error" | "phase">): string | null {
@@ -155,7 +155,7 @@ export function describeError({ error, phase }: Pick<Response, "error" | "phase"
 
 /** Whether a job has failed before it touched the host. A listener that names no phase leaves that open. */
 export function failedHarmlessly({ status, phase, changed }: Response): boolean {
-  return status === "failed" && changed === false && PHASES_BEFORE_ANY_CHANGE.includes(phase ?? "");
+  return status === "failed" && changed === false && GETTING_PHASES.includes(phase ?? "");
 }
 
 /** What is worth saying of a result besides its message. */

@@ -1,4 +1,4 @@
-import { isFinal, type Response } from "@homelab-deploy/protocol";
+import { GETTING_PHASES, isFinal, type Response } from "@homelab-deploy/protocol";
 import { byName } from "../hosts/by-name.ts";
 import type { Absence, Observer, Report } from "./report.ts";
 import { reportOf } from "./report.ts";
@@ -19,7 +19,7 @@ export interface Presence {
   mayBeAway(hostname: string): boolean;
 }
 
-const HARMLESS_PHASES = ["resolve", "build", "download", "plan"];
+const HARMLESS_PHASES = [...GETTING_PHASES, "plan"];
 
 /** Where each host of one request stands. A host's first final response is its result, unless a proven one follows. */
 export class Tally {

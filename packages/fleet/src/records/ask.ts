@@ -8,7 +8,7 @@ import type { Target } from "../routing/target.ts";
 import type { RolloutRecord } from "./record.ts";
 
 /** A host keeps no history of its health checks. */
-const KEPT_STEPS = ["build", "activate", "undo"] as const;
+export const KEPT_STEPS = ["build", "activate", "undo"] as const;
 const ANSWER_WAIT_MS = 5000;
 
 /** Finds hosts for the length of some work. */

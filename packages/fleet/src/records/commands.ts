@@ -5,7 +5,7 @@ import { cancelOrder, rollbackOrder } from "../exchange/orders.ts";
 import { mergeReports, type Report, reportOf } from "../exchange/report.ts";
 import { followLogs, type LogOptions } from "../queries/logs.ts";
 import { readAccount } from "./account.ts";
-import { askHosts, openJobs, type Reach, selectionOf } from "./ask.ts";
+import { askHosts, KEPT_STEPS, openJobs, type Reach, selectionOf } from "./ask.ts";
 import { mayHaveRun, type RolloutRecord } from "./record.ts";
 import type { StoredRollout } from "./store.ts";
 
@@ -27,7 +27,7 @@ export async function stopRollout({ record, file }: StoredRollout): Promise<Roll
 /** Stops the further waves, and the jobs that are at work. */
 export async function cancelRollout(stored: StoredRollout, reach: Reach, force: boolean): Promise<Report> {
   const record = await stopRollout(stored);
-  const present = [...record.hosts.keys()].filter((name) => !isAbsent(record, name));
+  const present = presentHosts(record);
   return reach(selectionOf(record, present), (target) => target.send(cancelOrder(record.plan.id, force)));
 }
 
@@ -65,7 +65,7 @@ export async function rollBackRollout(
 
 /** Each host's jobs in the deploy, in order. */
 export function jobsOf(record: RolloutRecord): { job: string; hostname: string }[] {
-  return (["build", "activate", "undo"] as const).flatMap((step) =>
+  return KEPT_STEPS.flatMap((step) =>
     [...record.attempts[step]].flatMap(([hostname, attempt]) =>
       attempt.job && !attempt.undelivered ? { job: attempt.job, hostname } : [],
     ),
@@ -78,7 +78,7 @@ export function readRolloutLogs(
   reach: Reach,
   options: Omit<LogOptions, "job">,
 ): Promise<Report> {
-  const present = [...record.hosts.keys()].filter((name) => !isAbsent(record, name));
+  const present = presentHosts(record);
   return reach(selectionOf(record, present), async (target) => {
     const [read, reports] = [new Set<string>(), new Map<string, Report>()];
     for (let latest = record; ; latest = file.read() ?? latest) {
@@ -109,6 +109,6 @@ export function readRolloutLogs(
   });
 }
 
-function isAbsent({ plan }: RolloutRecord, name: string): boolean {
-  return plan.absent.some(({ hostname }) => hostname === name);
+function presentHosts({ hosts, plan }: RolloutRecord): string[] {
+  return [...hosts.keys()].filter((name) => !plan.absent.some(({ hostname }) => hostname === name));
 }

@@ -1,6 +1,6 @@
 import { readdirSync, rmSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { type FleetSettings, quote, UsageProblem } from "@homelab-deploy/protocol";
+import { type FleetSettings, isShortFor, quote, UsageProblem } from "@homelab-deploy/protocol";
 import { inScope, scopeOf } from "../hosts/sightings.ts";
 import { RecordFile } from "./file.ts";
 import type { RolloutRecord } from "./record.ts";
@@ -30,7 +30,7 @@ export class RecordStore {
   /** By its id, or by the first eight characters or more, which is what tables show. */
   find(typed: string | undefined): StoredRollout | undefined {
     if (typed === undefined) return undefined;
-    const ids = this.ids().filter((id) => id === typed || (typed.length >= 8 && id.startsWith(typed)));
+    const ids = this.ids().filter((id) => isShortFor(typed, id));
     if (ids.length > 1) throw new UsageProblem(`Several deploys' ids start with ${quote(typed)}.`, "Give more of it.");
     const file = ids[0] === undefined ? undefined : this.fileOf(ids[0]);
     const record = file?.read();
