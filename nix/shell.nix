@@ -1,6 +1,6 @@
-{ lib, stdenvNoCC, mkShellNoCC, callPackage, bun, nodejs, biome, typescript, git, nats-server, nix, openssh, openssl, tmux, prometheus, zsh, fish, bashInteractive, util-linux }:
+{ lib, stdenvNoCC, mkShellNoCC, callPackage, bun, nodejs, biome, typescript, git, nats-server, nix, openssh, openssl, tmux, prometheus, zsh, fish, bashInteractive, pass, gnupg, age, util-linux }:
 mkShellNoCC {
-  packages = [ bun nodejs biome typescript git nats-server nix openssh openssl tmux prometheus prometheus.cli zsh fish bashInteractive ]
+  packages = [ bun nodejs biome typescript git nats-server nix openssh openssl tmux prometheus prometheus.cli zsh fish bashInteractive pass gnupg age ]
     ++ lib.optionals stdenvNoCC.hostPlatform.isLinux [ util-linux ];
 
   shellHook = ''

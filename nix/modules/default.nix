@@ -1,3 +1,3 @@
 {
-  imports = [ ./builder.nix ./fleet.nix ./listener.nix ./mcp.nix ./schedules.nix ./webhook.nix ];
+  imports = [ ./builder.nix ./fleet.nix ./listener.nix ./mcp.nix ./schedules.nix ./secrets.nix ./webhook.nix ];
 }

@@ -6,6 +6,7 @@ import { Lab } from "../lab/lab.ts";
 import { binary, kill, Process, REPOSITORY } from "../lab/processes.ts";
 import { buildRelease, NO_RELEASE, RELEASE } from "../lab/release.ts";
 import { all, askedToReboot, CHECKED, deployNew, onWeb1, REBOOTS } from "../lab/scenes.ts";
+import { declaring, startWithSecrets } from "../lab/secrets.ts";
 import { describeUnless } from "../lab/skip.ts";
 
 describeUnless(NO_RELEASE, `beside release ${RELEASE}`, () => {
@@ -81,6 +82,19 @@ describeUnless(NO_RELEASE, `beside release ${RELEASE}`, () => {
     expect(result).toMatchObject({ error: "health_check_failed", rolled_back: true });
     await onWeb1(lab, "rollback");
     expect(host.notes).toEqual(all("first"));
+  });
+
+  test("the old listener gets no secret, works on a state that holds some, and leaves them whole", async () => {
+    await using lab = await startWithSecrets();
+    lab.list("web1", { secrets: { db: lab.vault("db", "value") } });
+    await lab.push("web1");
+    await runListener(lab, "old");
+    expect((await lab.push("web1")).json.hosts[0].message).toContain("too old");
+    expect((await deployNew(lab, declaring("db", { db: {} }))).status).toBe("completed");
+    await runListener(lab, "new");
+    expect([lab.installed("db"), await lab.states()]).toEqual(["value", { db: "installed" }]);
+    const actions = (await onWeb1(lab, "history")).jobs.map(({ action }) => action);
+    expect(actions.sort()).toEqual(["secrets-push", "switch"]);
   });
 
   test("an old job that is killed in an upgrade is rolled back by the new listener", async () => {

@@ -17,14 +17,16 @@ export class SmallDisk {
     return new SmallDisk(["nsenter", "--target", `${holder.pid}`, "--mount"], dir);
   }
 
-  fill() {
+  /** Leaves `room` bytes free. */
+  fill(room = 0) {
     return run([
       ...this.prefix,
       "sh",
       "-c",
-      'head -c 17000000 /dev/zero >> "$1/filler" 2>/dev/null || true',
+      'head -c 17000000 /dev/zero >> "$1/filler" 2>/dev/null || truncate -s "-$2" "$1/filler"',
       "sh",
       this.dir,
+      `${room}`,
     ]);
   }
 

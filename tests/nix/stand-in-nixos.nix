@@ -23,6 +23,7 @@ let
   nixos.options = {
     assertions = mkOption { type = types.listOf types.unspecified; default = [ ]; };
     warnings = mkOption { type = types.listOf types.str; default = [ ]; };
+    environment.etc = mkOption { type = types.attrsOf types.unspecified; default = { }; };
     networking.hostName = given "nixos";
     networking.firewall.allowedTCPPorts = given [ ];
     networking.proxy.envVars = given { };
@@ -30,6 +31,7 @@ let
     nix.package = given (package "nix");
     nix.settings = given { };
     programs.ssh.package = given (package "openssh");
+    system.activationScripts = mkOption { type = types.attrsOf types.unspecified; default = { }; };
     system.build.nixos-rebuild = given (package "nixos-rebuild");
     systemd.package = given (package "systemd");
     systemd.services = mkOption { type = types.attrsOf types.unspecified; default = { }; };

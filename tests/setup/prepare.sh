@@ -10,7 +10,7 @@ export PATH
 needed="nats-server:nats-server nix:nix-bin git:git"
 full_suite=
 [ "$1" != test ] || [ -n "${QUICK_TESTS:-}" ] || full_suite=yes
-[ -z "$full_suite" ] || needed="$needed tmux:tmux openssl:openssl sshd:openssh-server promtool:prometheus zsh:zsh fish:fish"
+[ -z "$full_suite" ] || needed="$needed tmux:tmux openssl:openssl sshd:openssh-server promtool:prometheus zsh:zsh fish:fish pass:pass age:age"
 [ "$1" != tests/bench/main.ts ] || needed="$needed sshd:openssh-server"
 wants_systemd=$full_suite
 [ "$1" != tests/bench/main.ts ] || wants_systemd=${NIXPKGS:-}

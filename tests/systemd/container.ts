@@ -24,6 +24,7 @@ export class Container {
   /** The container's systemd. */
   pid!: number;
   private nspawn!: Process;
+  private binds: Record<string, string> = {};
   private readonly dir: string;
 
   constructor(
@@ -44,6 +45,7 @@ export class Container {
   }
 
   async boot(binds: Record<string, string>) {
+    this.binds = binds;
     const options = [
       `--machine=${this.name}`,
       ...Object.entries(binds).map(([inside, outside]) => `--bind-ro=${outside}:${inside}`),
@@ -66,6 +68,12 @@ export class Container {
       async () => /running|degraded/.test(await this.sh("systemctl is-system-running --wait 2>&1 || true")),
       "the boot",
     );
+  }
+
+  /** Cuts the power. It comes up with its disk as it was, an empty /run and no network. */
+  async powerCycle() {
+    await this.stop();
+    await this.boot(this.binds);
   }
 
   /** Runs shell inside, and returns its output. */

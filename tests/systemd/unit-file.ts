@@ -7,7 +7,9 @@ export function renderService(service) {
     after,
     wants,
     requires,
+    before,
     wantedBy,
+    requiredBy,
     startLimitIntervalSec,
     path = [],
     environment = {},
@@ -28,6 +30,7 @@ export function renderService(service) {
     ...section({
       Description: description,
       After: after,
+      Before: before,
       Wants: wants,
       Requires: requires,
       StartLimitIntervalSec: startLimitIntervalSec,
@@ -42,7 +45,7 @@ export function renderService(service) {
       ...serviceConfig,
     }),
     "[Install]",
-    ...section({ WantedBy: wantedBy }),
+    ...section({ WantedBy: wantedBy, RequiredBy: requiredBy }),
     "",
   ].join("\n");
 }

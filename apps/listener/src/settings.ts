@@ -70,6 +70,7 @@ export const usage: Usage = {
     "hd-listener --hostname ns1 --tier prod --role dns --flake-url git+https://git.example.com/lab/hosts \\",
     "  --nats-url nats://nats.example.com --nkey-file /run/secrets/host.nkey",
     "hd-listener builder --help",
+    "hd-listener install-secrets --help",
   ],
 };
 

@@ -30,3 +30,5 @@ export { hasRun, isUnstarted, mayOweAnyHost, owesAnyHost, type Retries, resumeDe
 export type { Wave } from "./rollout/waves.ts";
 export { checkSelection, NO_SELECTION, type Selection } from "./routing/selection.ts";
 export type { Target } from "./routing/target.ts";
+export { checkRecipients, pushSecrets } from "./secrets/push.ts";
+export { readSecretStates } from "./secrets/status.ts";

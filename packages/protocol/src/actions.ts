@@ -2,6 +2,7 @@
 import * as v from "valibot";
 import { MAX_REASON_LENGTH } from "./limits.ts";
 import { Commit, choice, JobId, Labels, Revision, Subject, UnitName } from "./names.ts";
+import { Base64, CurveKey } from "./secrets.ts";
 
 export const DEPLOY_ACTIONS = ["switch", "boot", "test", "dry-activate"] as const;
 export const DeployAction = choice(DEPLOY_ACTIONS);
@@ -14,7 +15,7 @@ export const REBOOT_MODES = ["always", "if-needed"] as const;
 export type RebootMode = (typeof REBOOT_MODES)[number];
 
 /** Each kind has a rate limit of its own. Probes run beside other jobs, and stay out of the history. */
-export type JobKind = "deploy" | "rollback" | "probe";
+export type JobKind = "deploy" | "rollback" | "probe" | "secrets";
 
 export interface ActionRules {
   /** One that only reads may be answered twice, so its signature is not used up. */
@@ -110,6 +111,14 @@ export const ACTIONS = {
   // For a rollback with `job` or `mode`, which an old listener would ignore.
   revert: { ...ROLLS_BACK, fields: rollbackFields, aliasOf: "rollback" },
   health: { ...CHANGES, job: "probe", fields: { ...jobFields, ...aboutJob } },
+  // Installs what the parts for `key` add up to. `sender` is the key that has sealed them.
+  "secrets-push": {
+    ...CHANGES,
+    job: "secrets",
+    heedsLock: true,
+    heedsLease: true,
+    fields: { key: CurveKey, sender: CurveKey, prune: Toggle, ...jobFields },
+  },
 
   // Asks again for a job's result, which a lost connection may have swallowed.
   result: { ...READS, fields: { job: JobId, ...addressing } },
@@ -130,6 +139,10 @@ export const ACTIONS = {
     },
   },
   resolve: { ...READS, fields: { revisions: v.array(Revision), ...orDefault, ...addressing } },
+  secrets: { ...READS, fields: addressing },
+  // Until a push names their key, these two only fill the listener's memory, and a repeat does no harm.
+  "secrets-key": { ...READS, fields: addressing },
+  "secrets-part": { ...READS, fields: { key: CurveKey, offset: Whole, data: Base64, ...addressing } },
   lock: { ...CHANGES, fields: { ...holdFields, for_ms: v.nullish(Whole) } },
   unlock: { ...CHANGES, fields: addressing },
   lease: { ...CHANGES, fields: { lease: JobId, ...holdFields, for_ms: Whole, renew: Toggle } },

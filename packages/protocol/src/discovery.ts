@@ -30,6 +30,7 @@ export const FEATURES = [
   "build_timeout",
   "units",
   "journal",
+  "secrets",
 ] as const;
 export type Feature = (typeof FEATURES)[number];
 

@@ -35,6 +35,8 @@ export const ERROR_CODES = [
   "invalid_receipt",
   "download_failed",
   "expired",
+  "missing_secret",
+  "secret_failed",
   "internal_error",
 ] as const;
 export type ErrorCode = (typeof ERROR_CODES)[number];

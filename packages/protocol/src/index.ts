@@ -11,6 +11,7 @@ export * from "./reports.ts";
 export * from "./requests.ts";
 export * from "./responses.ts";
 export * from "./revisions.ts";
+export * from "./secrets.ts";
 export * from "./settings.ts";
 export * from "./subjects.ts";
 export * from "./text.ts";

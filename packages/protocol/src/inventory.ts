@@ -1,6 +1,10 @@
 import * as v from "valibot";
+import { isRecord } from "./encoding.ts";
 import { PublicKey } from "./keys.ts";
 import { Labels, Name, Tier } from "./names.ts";
+import { SecretName } from "./secrets.ts";
+
+const Command = v.pipe(v.string("must be a shell command."), v.regex(/^\s*[^\s\0][^\0]*$/, "must be a shell command."));
 
 /** The hosts that an admin vouches for, by name. */
 export const Inventory = v.record(
@@ -16,6 +20,13 @@ export const Inventory = v.record(
         v.pipe(
           v.nullable(PublicKey),
           v.transform((key) => key ?? undefined),
+        ),
+      ),
+      /** The command that prints each secret, on the admin's machine. */
+      secrets: v.optional(
+        v.pipe(
+          v.custom<Record<string, string>>(isRecord, "must be a table of commands by name."),
+          v.record(SecretName, Command),
         ),
       ),
     },

@@ -49,3 +49,9 @@ export const MIN_SECRET_LENGTH = 16;
 export const USUAL_JOURNAL_LINES = 100;
 export const MAX_JOURNAL_LINES = 1000;
 export const MAX_UNITS_LISTED = 1000;
+
+export const MAX_SECRET_BYTES = 2 * 1024 * 1024;
+/** All values of one push to one host, which a listener holds in memory. */
+export const MAX_PUSH_BYTES = 8 * 1024 * 1024;
+/** Those values in base64, with their names. */
+export const MAX_BOX_BYTES = 1.5 * MAX_PUSH_BYTES;

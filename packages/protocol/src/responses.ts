@@ -3,6 +3,7 @@ import { parseJson } from "./encoding.ts";
 import { addition, Count, SafeLine, SafeText, StorePath, Word } from "./fields.ts";
 import { Commit, JobId } from "./names.ts";
 import { ChangePlan, Finding, Generation, HostState, JobSummary, Requester, Resolution, UnitState } from "./reports.ts";
+import { CurveKey, SecretState } from "./secrets.ts";
 
 export const PHASES = [
   "resolve",
@@ -64,8 +65,11 @@ export const Response = v.object({
   generations: addition(v.array(Generation)),
   resolutions: addition(v.array(Resolution)),
   units: addition(v.array(UnitState)),
+  secrets: addition(v.array(SecretState)),
+  /** What one push of secrets is to be sealed to. */
+  curve_key: addition(CurveKey),
   plan: addition(ChangePlan),
-  /** Where the next page of a log starts, and whether there is one already. */
+  /** Where the next page of a log starts, and whether there is one already. A list of secrets has `more` if it is cut. */
   offset: addition(Count),
   more: addition(v.boolean()),
   findings: addition(v.array(Finding)),

@@ -1,7 +1,5 @@
 // Exported by an earlier release, and so kept, though nothing here calls them.
 import { SWITCH_LOCKED } from "./nix/explain.ts";
-import { entriesOf } from "./system/files.ts";
-import { realPath } from "./system/system.ts";
 import type { Unit } from "./system/units.ts";
 
 export function failedUnits(units: Map<string, Unit>): string[] {
@@ -10,8 +8,4 @@ export function failedUnits(units: Map<string, Unit>): string[] {
 
 export function lostSwitchLock(text: string): boolean {
   return SWITCH_LOCKED.test(text);
-}
-
-export function specialisationsOf(system: string): string[] {
-  return entriesOf(`${system}/specialisation`).flatMap(({ path }) => realPath(path) ?? []);
 }

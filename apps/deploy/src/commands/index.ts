@@ -14,6 +14,7 @@ import { lock } from "./lock.ts";
 import { logs } from "./logs.ts";
 import { plan } from "./plan.ts";
 import { rollback } from "./rollback.ts";
+import { secrets } from "./secrets.ts";
 import { serve } from "./serve.ts";
 import { status } from "./status.ts";
 import { units } from "./units.ts";
@@ -27,6 +28,7 @@ export const commands: Record<string, Command> = {
   cancel,
   lock,
   unlock,
+  secrets,
   status,
   history,
   logs,

@@ -93,6 +93,8 @@ export const init: Command = defineCommand({
     refuseArguments(context);
     const defaultConfig = defaultConfigFile(context.env);
     const hosts: Inventory = values.inventory === undefined ? {} : readInventory(values.inventory);
+    // A secret that the flake has taken from a host must not go on being pushed there.
+    for (const host of Object.values(hosts)) host.secrets ??= undefined;
     for (const [name, tier, role = null] of values.host) {
       if (values.host.filter(([other]) => other === name).length > 1)
         throw new UsageProblem(`--host names ${name} twice.`, "Keep one.");

@@ -36,6 +36,7 @@ export interface InitOptions {
 export interface FleetHost extends Address {
   labels?: Labels;
   optional?: boolean;
+  secrets?: Record<string, string>;
   key: string;
   /** Otherwise only the host has the private half. */
   hasSeed: boolean;
@@ -70,7 +71,9 @@ export async function planFleet(options: InitOptions): Promise<FleetPlan> {
   if (entries.length === 0)
     throw new UsageProblem("No host is named.", "Pass --host NAME:TIER[:ROLE], or --inventory FILE.");
 
-  for (const [hostname, { tier }] of entries) {
+  for (const [hostname, { tier, secrets }] of entries) {
+    for (const change of describeSecretChanges(hostname, inventories[0]?.hosts[hostname]?.secrets, secrets))
+      warn(change);
     const earlier = inventories[0]?.hosts[hostname]?.tier ?? tier;
     if (earlier !== tier)
       warn(`${hostname} moves from ${earlier} to ${tier}. No deploy reaches it until it is switched by hand.`);
@@ -124,6 +127,21 @@ function mergeHosts(inventories: Inventory[]): [string, Inventory[string]][] {
   for (const [name, host] of inventories.flatMap((each) => Object.entries(each)))
     hosts.set(name, { ...hosts.get(name), ...host });
   return [...hosts].sort(([a], [b]) => byName(a, b));
+}
+
+/** Whoever can push to the flake has written these commands, and they run with the admin's rights. */
+function describeSecretChanges(
+  hostname: string,
+  earlier: FleetHost["secrets"] = {},
+  now: FleetHost["secrets"] = {},
+): string[] {
+  const changed = Object.keys(now).filter((name) => now[name] !== earlier[name]);
+  const dropped = Object.keys(earlier).filter((name) => !Object.hasOwn(now, name));
+  return [
+    changed.length > 0 &&
+      `${hostname} has new commands for these secrets: ${changed.join(", ")}. They run on this machine, so read them in hosts.json before you push.`,
+    dropped.length > 0 && `${hostname} no longer gets these secrets: ${dropped.join(", ")}.`,
+  ].filter((line) => line !== false);
 }
 
 /** For the clients, an entry under [hosts] replaces the one in hosts.json whole, so it needs the key too. */

@@ -43,9 +43,9 @@ function renderFiles(plan: FleetPlan): Record<string, string> {
     server_tls: connection.serverTls,
     keys: Object.fromEntries(Object.entries(keys).map(([name, { key, kept_in }]) => [name, { key, kept_in }])),
   };
-  const inventory = hosts.map(({ hostname, tier, role, labels, key, optional }) => [
+  const inventory = hosts.map(({ hostname, tier, role, labels, key, optional, secrets }) => [
     hostname,
-    { tier, role, labels, key, optional },
+    { tier, role, labels, key, optional, secrets },
   ]);
   const args = ["--config", join(dir, "config.toml"), "--nkey-file", seedFile(dir, "mcp")];
   return {

@@ -1,4 +1,5 @@
 import { describeRequest, Fault, type Reply, type RequestOf } from "@homelab-deploy/protocol";
+import { mayHavePushed } from "../job/outcome.ts";
 import type { Service } from "../service/context.ts";
 import type { JobWatch } from "../service/watch.ts";
 import { goesBy } from "../state/job-store.ts";
@@ -26,7 +27,10 @@ export async function cancel(
   }
   const watch = jobs.watchOf(job);
   const name = nameOf(watch);
-  const isPastReturn = (): boolean => (watch.progress().before ?? watch.progress().reboot) !== undefined;
+  const isPastReturn = (): boolean => {
+    const progress = watch.progress();
+    return (progress.before ?? progress.reboot) !== undefined || mayHavePushed(job.record, progress);
+  };
 
   if (!isPastReturn()) watch.cancel();
   for (const since = performance.now(); watch.isBusy(); await Bun.sleep(POLL_MS)) {

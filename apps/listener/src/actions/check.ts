@@ -19,6 +19,7 @@ import {
   parseFlakeUrl,
   type Refs,
   revisionMeant,
+  System,
   shortRef,
 } from "@homelab-deploy/rebuild";
 import { requiredTools } from "../job/launch.ts";
@@ -44,6 +45,7 @@ export async function check(query: RequestOf<"check">, { settings, remote, bus }
     checkTools([...requiredTools(job), "nix", "nix-env", "nix-store"]),
     ...repository,
     ...(await builders),
+    ...(await checkSecrets(job)),
     await checkSubjects(bus),
     ...checkMaxPayload(bus),
     ...checkDisk("store", process.env.NIX_STORE_DIR ?? join(job.systemRoot, "nix/store"), 2048 * MIB),
@@ -87,4 +89,14 @@ function checkMaxPayload({ maxPayload }: Service["bus"]): Finding[] {
 async function checkBuilders({ builder, flakeUrl }: JobSettings): Promise<Finding[]> {
   if (!builder) return [];
   return (await import("../builder/client/examine.ts")).examineBuilders(builder, flakeUrl);
+}
+
+async function checkSecrets(job: JobSettings): Promise<Finding[]> {
+  const { describeMissing, missingSecrets } = await import("../secrets/missing.ts");
+  const { running, profile } = new System(job.systemRoot).snapshot();
+  const missing = missingSecrets([running, profile], job);
+  if (missing.length === 0) return [];
+  return [
+    { topic: "secrets", level: "error", message: `Its system declares ${describeMissing(missing, job.hostname)}` },
+  ];
 }

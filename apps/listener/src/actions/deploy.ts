@@ -15,6 +15,7 @@ import { failure, type Outcome } from "../job/outcome.ts";
 import { readBaseline } from "../job/steps/baseline.ts";
 import { build, builtEarlier, dryActivate } from "../job/steps/build.ts";
 import { change, requireStill } from "../job/steps/change.ts";
+import { checkSecrets } from "../job/steps/check-secrets.ts";
 import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
 import { needsReboot, reboot } from "../job/steps/reboot.ts";
 import { resolve } from "../job/steps/resolve.ts";
@@ -39,7 +40,9 @@ export async function deploy(request: DeployRequest | ActivateRequest, context: 
   const pin = await resolve(options, context);
   const built = "mode" in request ? builtEarlier(pin, context) : undefined;
   if (options.mode === "dry-activate") {
-    const output = await dryActivate(pin, built ?? (await build(pin, context)), context);
+    const system = built ?? (await build(pin, context));
+    checkSecrets(targetFor(system, context), "warn", context);
+    const output = await dryActivate(pin, system, context);
     return { message: ["Dry run: nothing has changed", ...unitChanges(output)].join("\n") };
   }
 
@@ -62,6 +65,7 @@ export async function deploy(request: DeployRequest | ActivateRequest, context: 
 /** Try, verify, commit. */
 async function install(action: DeployAction, pin: Pin, target: Target, context: JobContext): Promise<Outcome> {
   const { system, hostFile, journal, reporter } = context;
+  checkSecrets(target, "refuse", context);
   if (context.job.record.follows) context.reached = await surveyReach(context);
   await requireConsent(pin, target.profile, context);
   if (!changesRunningSystem(action) && standingOf(journal.recorded, target.profile) === "failed")
@@ -86,6 +90,7 @@ async function install(action: DeployAction, pin: Pin, target: Target, context: 
 async function leaveAsIs(options: DeployOptions, pin: Pin, system: string, context: JobContext): Promise<Outcome> {
   const { journal, hostFile, reporter } = context;
   const { now, past } = journal.current();
+  checkSecrets(targetFor(system, context), "refuse", context);
   // A rollout that is run again must not excuse the very unit that stopped it.
   const inRollout = options.lease && past.moves.length > 0;
   const baseline = inRollout ? { excused: past.excusedUnits, running: [] } : await readBaseline(now, context);

@@ -14,6 +14,7 @@ import { targetFor } from "../job/activation/activation.ts";
 import type { JobContext } from "../job/context.ts";
 import type { Outcome } from "../job/outcome.ts";
 import { build, dryActivate } from "../job/steps/build.ts";
+import { checkSecrets } from "../job/steps/check-secrets.ts";
 import { resolve } from "../job/steps/resolve.ts";
 import { Holds } from "../state/holds.ts";
 
@@ -22,6 +23,7 @@ export async function plan(request: RequestOf<"plan">, context: JobContext): Pro
   const { system, hostFile, env, reporter } = context;
   const pin = await resolve(request, context);
   const target = await build(pin, context);
+  checkSecrets(targetFor(target, context), "warn", context);
   const { running, profile } = system.snapshot();
   const from = hostFile.originOf(running);
   const orWarn = (error: unknown): null => {

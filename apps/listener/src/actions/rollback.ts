@@ -12,6 +12,7 @@ import type { JobContext } from "../job/context.ts";
 import { describeSystems, failure, type Outcome } from "../job/outcome.ts";
 import type { Baseline } from "../job/steps/baseline.ts";
 import { change, requireStill } from "../job/steps/change.ts";
+import { checkSecrets } from "../job/steps/check-secrets.ts";
 import { awaitConfirmation } from "../job/steps/confirm.ts";
 import { findDestination, findJob } from "../job/steps/destination.ts";
 import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
@@ -44,6 +45,7 @@ export async function rollback(request: RequestOf<"rollback" | "revert">, contex
 
 async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, context: JobContext): Promise<Outcome> {
   const { hostFile, system, journal, reporter } = context;
+  checkSecrets(target, "warn", context);
   const objection = await runPreHook(hostFile.originOf(target.running)?.commit, target.running, context);
   if (objection) reporter.warn(`no hook can stop a rollback, but the pre-deploy hook ${objection}`);
 

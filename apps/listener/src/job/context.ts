@@ -21,6 +21,7 @@ export class JobContext {
   readonly settings: JobSettings;
   readonly env: Environment;
   readonly checksAtLaunch: Checks;
+  readonly pushedSecrets: Launch["secrets"];
   readonly system: System;
   readonly profile: Profile;
   readonly hostFile: HostFile;
@@ -37,12 +38,13 @@ export class JobContext {
 
   constructor(
     readonly job: Job,
-    { settings, env, checks }: Launch,
+    { settings, env, checks, secrets }: Launch,
     readonly signal: AbortSignal,
   ) {
     this.settings = settings;
     this.env = env;
     this.checksAtLaunch = checks;
+    this.pushedSecrets = secrets;
     this.system = new System(settings.systemRoot);
     this.profile = new Profile(this.system, env);
     this.hostFile = new HostFile(settings);

@@ -1,9 +1,12 @@
-import { asFault, cleanText, type ErrorCode, Fault, type Reply } from "@homelab-deploy/protocol";
+import { asFault, cleanText, type ErrorCode, Fault, jobRules, type Reply } from "@homelab-deploy/protocol";
 import type { Snapshot, System } from "@homelab-deploy/rebuild";
 import type { JobEvent, JobRecord, Reboot } from "../state/formats.ts";
 
 /** How a job ended. It has failed if there is an error. */
-export type Outcome = Pick<Reply, "message" | "phase" | "rolled_back" | "plan" | "findings" | "reboot_required"> & {
+export type Outcome = Pick<
+  Reply,
+  "message" | "phase" | "rolled_back" | "plan" | "findings" | "reboot_required" | "changed"
+> & {
   error?: ErrorCode;
 };
 
@@ -90,6 +93,7 @@ export function advance(progress: Progress, event: JobEvent): Progress {
 export function finalReply(record: JobRecord, progress: Progress, outcome: Outcome, system: System): Reply {
   const now = system.snapshot();
   const { before, started } = progress;
+  const moved = before !== undefined && (before.running !== now.running || before.profile !== now.profile);
   const unsuccessful = started ? "failed" : "rejected";
   return {
     ...outcome,
@@ -101,13 +105,18 @@ export function finalReply(record: JobRecord, progress: Progress, outcome: Outco
     commit: progress.commit,
     generation: now.generation,
     system: now.running,
-    changed: before !== undefined && (before.running !== now.running || before.profile !== now.profile),
+    changed: outcome.changed ?? (moved || mayHavePushed(record, progress)),
     phase: outcome.error ? (outcome.phase ?? progress.phase) : null,
     rolled_back: outcome.rolled_back ?? false,
     rebooted: progress.rebooted,
     reboot_required: outcome.reboot_required || system.rebootRequired(),
     duration_ms: Math.max(0, Date.now() - record.created),
   };
+}
+
+/** A push of secrets has no way back from its start on. */
+export function mayHavePushed({ request }: JobRecord, { started }: Progress): boolean {
+  return started && jobRules(request).job === "secrets";
 }
 
 export function noReboot({ cause }: Reboot): Fault {

@@ -5,6 +5,7 @@ import { deploy } from "../actions/deploy.ts";
 import { health } from "../actions/health.ts";
 import { plan } from "../actions/plan.ts";
 import { rollback } from "../actions/rollback.ts";
+import { secretsPush } from "../actions/secrets-push.ts";
 import { JobDir } from "../state/job-dir.ts";
 import { bestEffort } from "../state/stored-file.ts";
 import { JobContext } from "./context.ts";
@@ -24,6 +25,7 @@ const HANDLERS: { [A in JobAction]: (request: RequestOf<A>, context: JobContext)
   rollback,
   revert: rollback,
   health,
+  "secrets-push": secretsPush,
 };
 
 /** The life of a job's process. A job has another after one has died, or the host has rebooted. */

@@ -45,6 +45,8 @@ export function startJob(admission: Admission, service: Service): Job {
   const isProbe = rules.job === "probe";
   const jobs = jobsFor(request, service);
   const lease = "lease" in request ? request.lease : undefined;
+  // First, so that a push which is refused cannot be replayed once the host is free.
+  const secrets = "sender" in request ? service.offers.take(request) : undefined;
   // Even if this host cannot roll it back now, it must not run what is left of that deploy.
   if (rules.job === "rollback" && "job" in request && request.job)
     bestEffort(() => service.holds.stop(request.job ?? ""));
@@ -76,7 +78,7 @@ export function startJob(admission: Admission, service: Service): Job {
   if (wait > 0) throw new RateFault(`This host starts at most ${settings.jobStartsPerMinute} jobs a minute.`, wait);
 
   if (!lease && !isProbe && !service.holds.lease()) service.holds.leaseFile.remove();
-  const job = jobs.start(admission);
+  const job = jobs.start(admission, secrets);
   settings.log.info("accepted", {
     id: job.record.id,
     subject,

@@ -2,6 +2,7 @@ import type { Bus } from "@homelab-deploy/bus";
 import type { Log } from "@homelab-deploy/command-line";
 import type { JobKind } from "@homelab-deploy/protocol";
 import type { Follower } from "../follow/follower.ts";
+import type { Offers } from "../secrets/offers.ts";
 import type { Settings } from "../settings.ts";
 import type { Holds } from "../state/holds.ts";
 import type { Gatekeeper } from "./gatekeeper.ts";
@@ -21,6 +22,7 @@ export interface Service {
   probes: Jobs;
   gatekeeper: Gatekeeper;
   holds: Holds;
+  offers: Offers;
   remote: Remote;
   follower?: Follower;
   /** One for each kind of job, so that deploys cannot use up the rollbacks. */

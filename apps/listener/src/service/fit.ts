@@ -79,6 +79,7 @@ function limited(reply: Reply, length: number, count: number): Reply {
       ?.slice(0, count)
       .map((each) => ({ ...each, problem: each.problem && cut(each.problem, length) })),
     units: reply.units?.slice(0, count),
+    ...(reply.secrets && reply.secrets.length > count && { secrets: reply.secrets.slice(0, count), more: true }),
     plan: plan && limitedPlan(plan, count),
     findings: findings && worstFindings(findings, count).map(brief),
     lines: lines?.slice(Math.max(0, lines.length - count)),

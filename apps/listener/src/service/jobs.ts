@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { asFault, messageOf, type Reply } from "@homelab-deploy/protocol";
+import { asFault, messageOf, type Reply, type SecretValues } from "@homelab-deploy/protocol";
 import { findTool } from "@homelab-deploy/rebuild";
 import { jobEnvironment, type Launcher, requiredTools } from "../job/launch.ts";
 import type { Settings } from "../settings.ts";
@@ -54,11 +54,12 @@ export class Jobs {
     return [...this.relays.values()].filter(({ watch }) => watch.isBusy()).map(({ watch }) => watch.job);
   }
 
-  start(admission: Admission): Job {
+  start(admission: Admission, secrets?: SecretValues): Job {
     const settings = this.settings.job;
     // A rollback has to work on a host that a bad deploy has left without git.
     for (const tool of "revision" in admission.request ? requiredTools(settings) : []) findTool(tool, process.env);
-    const job = this.store.create({ id: admission.request.id ?? crypto.randomUUID(), ...admission }, this.launchFile());
+    const id = admission.request.id ?? crypto.randomUUID();
+    const job = this.store.create({ id, ...admission }, { ...this.launchFile(), secrets });
     const { watch } = this.follow(job);
     this.launcher(job, settings).catch((error: unknown) => {
       watch.abandon(asFault(error));

@@ -10,6 +10,8 @@ import { log } from "../actions/log.ts";
 import { release } from "../actions/release.ts";
 import { resolve } from "../actions/resolve.ts";
 import { result } from "../actions/result.ts";
+import { secretsKey } from "../actions/secrets-key.ts";
+import { secretsPart } from "../actions/secrets-part.ts";
 import { status } from "../actions/status.ts";
 import { units } from "../actions/units.ts";
 import { unlock } from "../actions/unlock.ts";
@@ -30,6 +32,10 @@ const HANDLERS: { [A in QueryAction]: (query: RequestOf<A>, service: Service, re
   units,
   journal,
   resolve,
+  // Loaded on demand, which keeps a listener without secrets small.
+  secrets: async (query, service) => (await import("../actions/secrets.ts")).secrets(query, service),
+  "secrets-key": secretsKey,
+  "secrets-part": secretsPart,
   lock,
   unlock,
   lease,

@@ -1,6 +1,7 @@
 import { Bus } from "@homelab-deploy/bus";
 import { VERSION } from "@homelab-deploy/command-line";
 import { type Launcher, missingTools, requiredTools } from "../job/launch.ts";
+import { Offers } from "../secrets/offers.ts";
 import type { Settings } from "../settings.ts";
 import { claimStateDir } from "../state/claim.ts";
 import { currentChecks } from "../state/current-checks.ts";
@@ -51,8 +52,9 @@ export async function startService(settings: Settings, launcher: Launcher): Prom
     probes,
     gatekeeper: new Gatekeeper(settings.trustedKeys, settings.job.stateDir),
     holds: new Holds(settings.job.stateDir),
+    offers: new Offers(),
     remote: new Remote(settings.job),
-    starts: { deploy: rate(), rollback: rate(), probe: rate() },
+    starts: { deploy: rate(), rollback: rate(), probe: rate(), secrets: rate() },
     requestLog: floodProof(log),
   };
   bus.observe(connectionLogger(log));

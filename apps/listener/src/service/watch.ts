@@ -7,6 +7,7 @@ import {
   failure,
   finalReply,
   interruption,
+  mayHavePushed,
   NO_PROGRESS,
   noReboot,
   type Progress,
@@ -161,6 +162,7 @@ export class JobWatch {
 
   private describeRemains(unfinished: boolean): string {
     if (unfinished) return "Nothing could be started to roll it back. Check the host, then run hd-deploy rollback.";
+    if (mayHavePushed(this.job.record, this.progress())) return "Some values may be in place. Push again to finish.";
     const { before, rebooted } = this.progress();
     if (!before && !rebooted) return "Nothing had changed yet. Deploy again.";
     const system = new System(this.settings.systemRoot);

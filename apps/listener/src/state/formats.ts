@@ -1,7 +1,7 @@
 // What the state directory holds. A job and the listener that relays it may be different releases,
 // so fields are only ever added, as optional ones.
 
-import { ERROR_CODES, Hold, JobRequest, Requester, Response } from "@homelab-deploy/protocol";
+import { ERROR_CODES, Hold, JobRequest, Requester, Response, SecretValues } from "@homelab-deploy/protocol";
 import { Checks, ProcessId, Snapshot } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
 
@@ -55,6 +55,7 @@ export const Launch = v.object({
   settings: JobSettings,
   checks: Checks,
   env: v.record(v.string(), v.optional(v.string())),
+  secrets: v.optional(SecretValues),
 });
 export type Launch = v.InferOutput<typeof Launch>;
 

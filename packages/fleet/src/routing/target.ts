@@ -62,6 +62,17 @@ export class Target {
     return new Target(this.around, { ...NO_SELECTION, earlier }, routing, this.signal);
   }
 
+  /** One of the hosts on its own subject, where it has one. Otherwise this target, whose subjects others hear too. */
+  alone(hostname: string): Target {
+    const facts = this.factsOf(hostname);
+    const own = facts && this.beside([facts]);
+    return own && facts.subjects.includes(own.subjectOf(hostname) ?? "") ? own : this;
+  }
+
+  get maxPayload(): number {
+    return this.around.bus.maxPayload;
+  }
+
   get settings(): FleetSettings {
     return this.around.settings;
   }

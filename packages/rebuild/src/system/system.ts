@@ -117,6 +117,11 @@ export function specialisationOf(system: string, name: string): string | null {
   return realPath(join(system, "specialisation", name));
 }
 
+export function specialisationsOf(system: string): string[] {
+  const names = attempt(() => readdirSync(join(system, "specialisation"))) ?? [];
+  return names.flatMap((name) => specialisationOf(system, name) ?? []);
+}
+
 export function realPath(path: string): string | null {
   return attempt(() => realpathSync(path));
 }

@@ -1,6 +1,6 @@
 // Where `hd-deploy rollback` leads, or why it leads nowhere.
 import { join } from "node:path";
-import { Fault, type RequestOf } from "@homelab-deploy/protocol";
+import { Fault, jobRules, type RequestOf } from "@homelab-deploy/protocol";
 import { realPath, type Snapshot, type StoredGeneration, specialisationOf } from "@homelab-deploy/rebuild";
 import { readEnd } from "../../state/job-end.ts";
 import { type Job, JobStore } from "../../state/job-store.ts";
@@ -53,6 +53,12 @@ function beforeJob(id: string, context: JobContext): Destination {
   const { journal } = context;
   const { now, past } = journal.current();
   const job = findJob(id, context);
+  if (jobRules(job.record.request).job === "secrets")
+    throw new Fault(
+      "invalid_request",
+      `Job ${id} pushed secrets, which no rollback undoes.`,
+      "Push the earlier values.",
+    );
   const found = moveOf(past, job.record.id, now);
   if (!found) {
     if (past.abandoned === job.record.id && !isSettled(past, "switch")) return { target: now };

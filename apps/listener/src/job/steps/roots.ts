@@ -1,4 +1,4 @@
-import { mkdirSync, readdirSync, rmSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { messageOf } from "@homelab-deploy/protocol";
 import { addRoots, realPath } from "@homelab-deploy/rebuild";
@@ -50,6 +50,12 @@ export async function keepBuilt(system: string, context: JobContext): Promise<vo
 
 export function keptBuild(context: JobContext): string | null {
   return realPath(join(rootsDir(context), BUILT));
+}
+
+/** The way back, and a system that is built and not yet deployed. */
+export function rootedSystems(context: JobContext): string[] {
+  const dir = rootsDir(context);
+  return existsSync(dir) ? readdirSync(dir).flatMap((name) => realPath(join(dir, name)) ?? []) : [];
 }
 
 function rootsDir({ settings }: JobContext): string {

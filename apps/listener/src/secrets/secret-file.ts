@@ -1,0 +1,110 @@
+// A secret's file at its declared path. That may lie in a directory of a service's user, who must not redirect root.
+import {
+  closeSync,
+  constants,
+  fchmodSync,
+  fchownSync,
+  fstatSync,
+  fsyncSync,
+  lstatSync,
+  mkdirSync,
+  openSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  type Stats,
+  writeFileSync,
+} from "node:fs";
+import { basename } from "node:path";
+import { errnoOf, messageOf, Problem } from "@homelab-deploy/protocol";
+import type { Permissions } from "./accounts.ts";
+
+const { O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } = constants;
+
+export class SecretFile {
+  constructor(
+    private readonly root: string,
+    private readonly path: string,
+  ) {}
+
+  /** Undefined where there is no such file. A link in its place is never followed. */
+  compare(value: Buffer): { same: boolean; stats: Stats } | undefined {
+    return this.inDirectory(false, (dir) => {
+      const file = `${dir}/${basename(this.path)}`;
+      if (!lstatSync(file, { throwIfNoEntry: false })?.isFile()) return undefined;
+      return withFile(openSync(file, O_RDONLY | O_NOFOLLOW | O_NONBLOCK), (fd) => {
+        const stats = fstatSync(fd);
+        return { same: stats.size === value.length && readFileSync(fd).equals(value), stats };
+      });
+    });
+  }
+
+  /** A reader sees the old value or the new, and never one with other permissions than its own. */
+  replace(value: Buffer, { uid, gid, mode }: Permissions): Stats | undefined {
+    return this.inDirectory(true, (dir) => {
+      // Always the same name, so that the next install clears what a crash has left.
+      const staged = `${dir}/.${basename(this.path)}.new`;
+      rmSync(staged, { force: true });
+      try {
+        return withFile(openSync(staged, "wx", 0o400), (fd) => {
+          writeFileSync(fd, value);
+          fchownSync(fd, uid, gid);
+          fchmodSync(fd, mode);
+          fsyncSync(fd);
+          renameSync(staged, `${dir}/${basename(this.path)}`);
+          return fstatSync(fd);
+        });
+      } finally {
+        rmSync(staged, { force: true });
+      }
+    });
+  }
+
+  /** Only if it is still the file with this mark: sops-nix or agenix may have taken the path over. */
+  remove(mark: string): void {
+    this.inDirectory(false, (dir) => {
+      const file = `${dir}/${basename(this.path)}`;
+      const stats = lstatSync(file, { throwIfNoEntry: false });
+      if (stats && markOf(stats) === mark) rmSync(file);
+    });
+  }
+
+  /** Holds each directory open while it enters the next, so that none can be swapped for a link meanwhile. */
+  private inDirectory<T>(create: boolean, work: (dir: string) => T): T | undefined {
+    const enter = (fd: number, [name, ...rest]: string[], walked: string): T | undefined => {
+      const dir = `/proc/self/fd/${fd}`;
+      try {
+        if (name === undefined) return work(dir);
+        const found = lstatSync(`${dir}/${name}`, { throwIfNoEntry: false });
+        if (!found && !create) return undefined;
+        if (!found) mkdirSync(`${dir}/${name}`);
+        const isLink = found?.isSymbolicLink();
+        if (isLink && (found?.uid !== 0 || this.root !== "/"))
+          throw new Problem(`${walked}/${name} is a link that may lead anywhere.`, "Declare the real path.");
+        return withFile(openSync(`${dir}/${name}`, O_RDONLY | O_DIRECTORY | (isLink ? 0 : O_NOFOLLOW)), (next) => {
+          if (!found) fchmodSync(next, 0o755);
+          return enter(next, rest, `${walked}/${name}`);
+        });
+      } catch (cause) {
+        if (errnoOf(cause) === undefined) throw cause;
+        throw new Problem(`${messageOf(cause).replaceAll(dir, walked)}.`, undefined, { cause });
+      }
+    };
+    return withFile(openSync(this.root, O_RDONLY | O_DIRECTORY), (fd) =>
+      enter(fd, this.path.split("/").slice(1, -1), ""),
+    );
+  }
+}
+
+/** Tells a file from any that takes its place. */
+export function markOf({ ino, mtimeMs }: Stats): string {
+  return `${ino}-${mtimeMs}`;
+}
+
+function withFile<T>(fd: number, work: (fd: number) => T): T {
+  try {
+    return work(fd);
+  } finally {
+    closeSync(fd);
+  }
+}

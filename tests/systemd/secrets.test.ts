@@ -1,0 +1,109 @@
+import { expect, test } from "bun:test";
+import { evalNix, toNix } from "../lab/nix.ts";
+import { REPOSITORY } from "../lab/processes.ts";
+import { describeUnless } from "../lab/skip.ts";
+import { until } from "../lab/wait.ts";
+import { CANNOT_BOOT, Site } from "./site.ts";
+import { renderService, simpleService } from "./unit-file.ts";
+
+const PATH = "/run/homelab-deploy/secrets/db";
+/** It notes the value that it has started with, and cannot start without a good one. */
+const APP = simpleService(`/bin/sh -ec 'cat ${PATH} >> /var/lib/app/starts; grep -qv bad ${PATH}; exec sleep 600'`, {
+  User: "app",
+  StateDirectory: "app",
+});
+
+/** A system with the manifest, activation script and unit that the Nix code generates. */
+async function systemWith(site: Site, note: string, secrets: object, units: object) {
+  // The stand-in's store paths are not known beforehand, and its units' directory is what outlasts a boot.
+  const atBoot = `/etc/systemd/system/secrets-${note}.json`;
+  const { manifest, script, service } = await evalNix(
+    site,
+    `with import ${REPOSITORY}/nix/units/secrets.nix ${toNix({ secrets, listener: { package: "/opt/hd" } })};
+    { inherit manifest; script = activationScript "MANIFEST"; service = service "${atBoot}"; }`,
+  );
+  const has = Object.keys(secrets).length > 0;
+  return {
+    note,
+    files: { [atBoot.slice(1)]: manifest, ...(has && { "etc/homelab-deploy/secrets.json": manifest }) },
+    activate: `id app || useradd --system app\n${script.replace("MANIFEST", `'"$system"'${atBoot}`)}`,
+    units: { ...units, ...(has && { "homelab-deploy-secrets.service": renderService(service) }) },
+  };
+}
+
+describeUnless(CANNOT_BOOT, "secrets under systemd", () => {
+  test("a service under its own user gets its secret at a deploy, a push, a rollback and a boot without a network", async () => {
+    await using site = await Site.start();
+    const { web1 } = site;
+    const entry = {
+      tier: "test",
+      key: site.nats.publicKeys.get("listener"),
+      secrets: { db: `cat ${site.path("db")}` },
+    };
+    const env = { HOMELAB_DEPLOY_INVENTORY: site.write("hosts.json", JSON.stringify({ web1: entry })) };
+    const ask = async (...args) => (await site.spawn([...args, "--json"], env).exited).json.hosts[0];
+    const push = (value) => {
+      site.write("db", `${value}\n`);
+      return ask("secrets", "push", "web1");
+    };
+    const starts = async () => (await web1.sh("cat /var/lib/app/starts")).split("\n");
+
+    const restartUnits = ["app.service", "stopped", "absent.service"];
+    const units = {
+      "app.service": APP,
+      "stopped.service": renderService({ serviceConfig: { ExecStart: "/bin/sleep 600" } }),
+    };
+    await site.commit(await systemWith(site, "app", { db: { path: PATH, owner: "app", restartUnits } }, units));
+    expect((await site.deploy()).error).toBe("missing_secret");
+    await push("one");
+    expect(await site.deploy()).toMatchObject({ status: "completed" });
+    expect([await starts(), await web1.sh(`stat -c '%U %G %a' ${PATH}`)]).toEqual([["one"], "app app 400"]);
+    expect(await web1.sh(`setpriv --reuid 65534 cat ${PATH} 2>&1 || true`)).toContain("Permission denied");
+
+    expect(await push("two")).toMatchObject({
+      message: "Installed db\nRestarted app.service",
+      warnings: ["stopped is not running, and was left so", "there is no unit absent.service to restart"],
+    });
+    expect((await push("two")).changed).toBe(false);
+    expect(await starts()).toEqual(["one", "two"]);
+
+    for (let tries = 0; tries < 2; tries++)
+      expect(await push("bad")).toMatchObject({
+        error: "secret_failed",
+        message: expect.stringContaining("app.service"),
+      });
+    expect((await ask("secrets", "status")).secrets[0].state).toBe("outdated");
+    expect((await push("three")).status).toBe("completed");
+
+    // The job dies with the value in place and the restart not yet known to be done.
+    await web1.sh(
+      "mkdir /run/systemd/system/app.service.d; printf '[Service]\\nExecStop=/bin/sh -c \"touch /tmp/stopping; while [ ! -e /tmp/go ]; do sleep 0.1; done\"\\n' > /run/systemd/system/app.service.d/slow.conf; systemctl daemon-reload",
+    );
+    const killed = push("four");
+    await until(async () => (await web1.sh("ls /tmp")).includes("stopping"));
+    expect((await ask("cancel", "web1")).error).toBe("too_late");
+    await web1.sh("systemctl kill --signal=KILL 'homelab-deploy-job-*'");
+    expect(await killed).toMatchObject({
+      error: "interrupted",
+      changed: true,
+      message: expect.stringContaining("Push again"),
+    });
+    await web1.sh("touch /tmp/go");
+    expect((await push("four")).message).toBe("Restarted app.service");
+
+    await site.commit(await systemWith(site, "none", {}, {}));
+    expect((await site.deploy()).status).toBe("completed");
+    expect(await web1.sh("ls -A /run/homelab-deploy/secrets")).toBe("");
+    await web1.sh(": > /var/lib/app/starts");
+    expect((await ask("rollback", "web1")).status).toBe("completed");
+    expect(await starts()).toEqual(["four"]);
+    expect(await web1.sh("journalctl --no-pager -o cat | grep -cx 'one\\|two\\|three\\|four' || true")).toBe("0");
+
+    await web1.powerCycle();
+    await until(async () => (await starts()).length === 2);
+    expect([await starts(), await web1.sh("systemctl is-active app; ip -o link | wc -l")]).toEqual([
+      ["four", "four"],
+      "active\n1",
+    ]);
+  });
+});
