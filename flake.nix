@@ -36,6 +36,11 @@
 
       lib.inventory = import ./nix/inventory.nix;
 
+      templates.default = {
+        path = ./nix/template;
+        description = "Two NixOS hosts, one of which runs NATS, deployed with homelab-deploy";
+      };
+
       devShells = forAll (pkgs: { default = pkgs.callPackage ./nix/shell.nix { }; });
 
       checks = forSystems linux (pkgs: {
