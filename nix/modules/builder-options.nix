@@ -13,23 +13,23 @@ in
       type = types.nullOr types.str;
       default = listener.flakeUrl;
       defaultText = literalExpression "config.services.homelab-deploy.listener.flakeUrl";
-      description = "The flake's git repository, as the hosts have it. One with credentials goes into environmentFile, as HOMELAB_DEPLOY_FLAKE_URL.";
+      description = "The only repository that it builds from; hosts must name the same one. A URL with credentials goes into `environmentFile`, as `HOMELAB_DEPLOY_FLAKE_URL`.";
     };
 
     cacheAddress = mkOption {
       type = types.nullOr (types.strMatching "(.*:)?[1-9][0-9]*");
       default = if builder.copyTo == null then "0.0.0.0:8472" else null;
-      defaultText = literalExpression ''"0.0.0.0:8472", or null with copyTo'';
+      defaultText = literalExpression ''if copyTo == null then "0.0.0.0:8472" else null'';
       description = "Serve the built systems at this HOST:PORT, as a binary cache. A port alone is on loopback.";
     };
-    cacheUrl = optional (types.strMatching "(https?|s3|file)://[!-~]+") "The cache as hosts reach it, such as http://builder.lan:8472.";
+    cacheUrl = optional (types.strMatching "(https?|s3|file)://[!-~]+") "The cache as hosts reach it, such as `http://builder.lan:8472`. Unless set, it is `http://` and `cacheAddress`, if hosts can use that address.";
     copyTo = optional (types.strMatching "(file://|(https?|s3|ssh-ng):/)/[^ #]+")
       "Copy the built systems to this Nix store instead of serving them. The directory of a file:// URL is made for the builder's user.";
-    openFirewall = toggle "Open the port of cacheAddress.";
+    openFirewall = toggle "Open the port of `cacheAddress`.";
 
     maxBuilds = optional types.ints.positive "Systems to evaluate and build at once; 2 unless set. Allow a gigabyte of memory for each.";
     timeout = optional duration "The limit for a build, however long a host waits; 24 hours unless set.";
-    priorityHosts = list "Hosts that go ahead of the others in the queue. fleet.nix gives its prod hosts.";
+    priorityHosts = list "Hosts that go ahead of the others in the queue. A running build is not interrupted. `fleet.nix` gives its prod hosts.";
     allowRefs = list "Patterns of branches and tags. With any, only commits that they reach are built.";
     stateDir = optional (types.strMatching "/.+") "A directory to use instead of /var/lib/homelab-deploy-builder.";
     metricsAddress = optional types.str "Serve Prometheus metrics at this HOST:PORT. A port alone is on loopback.";

@@ -4,7 +4,7 @@ let
   inherit (import ./options.nix lib) connection duration list optional publicKey toggle trustedKeys withDefault;
   host = config.homelab.host or { };
   name = types.strMatching "[A-Za-z0-9_][A-Za-z0-9_.+-]*";
-  fromHost = option: literalExpression "config.homelab.host.${option}, where that module is imported";
+  fromHost = option: literalExpression "config.homelab.host.${option}";
 in
 {
   options.services.homelab-deploy.listener = connection // {
@@ -24,25 +24,25 @@ in
     };
     tier = mkOption ({
       type = types.enum [ "test" "prod" ];
-      description = "This host's tier.";
+      description = "This host's tier. An assistant's key reaches only test hosts. `homelab.host` gives a default, where it is imported.";
     } // lib.optionalAttrs (host ? tier) { default = host.tier; defaultText = fromHost "tier"; });
     role = mkOption {
       type = types.nullOr types.str;
       default = host.role or null;
       defaultText = fromHost "role";
-      description = "This host's role.";
+      description = "What this host does, such as `dns`. One deploy can go to all hosts of a role.";
     };
     labels = withDefault (types.attrsOf types.str) { } "Labels to select this host by, besides those of homelab.host.";
     deploySubjects = withDefault (types.listOf types.str)
       [ "deploy.<tier>.<hostname>" "deploy.<tier>.all" "deploy.<tier>.role.<role>" ]
-      "The subjects to listen on, as templates.";
+      "The subjects to listen on, as templates over `<hostname>`, `<tier>` and `<role>`.";
 
     flakeUrl = optional types.str
-      "The flake's git repository. One with credentials goes into environmentFile, as HOMELAB_DEPLOY_FLAKE_URL.";
+      "The flake's git repository. Required, unless it has credentials: then set this to `null`, and `HOMELAB_DEPLOY_FLAKE_URL` in `environmentFile`.";
     flakeAttribute = optional name "This host's name in the flake's nixosConfigurations; its hostname unless set.";
     specialisation = optional name "The specialisation to run. Unless set, the host stays in the one that it runs.";
     activation = optional (types.enum [ "direct" "nixos-rebuild" ])
-      "direct verifies a system before it becomes the boot default. It is used unless rebuildCommand or rebuildArgs need nixos-rebuild.";
+      "`direct` verifies a system before it becomes the boot default. It is used unless `rebuildCommand` or `rebuildArgs` need nixos-rebuild.";
     builderKeys = withDefault (types.listOf (types.strMatching "U[A-Z2-7]{55}")) [ ]
       "Builders' public keys. With any, this host downloads its systems and does not evaluate them.";
     buildFallback = toggle "Build on this host while no builder answers.";
@@ -63,9 +63,9 @@ in
     confirmTimeout = withDefault duration 60 "How long the listener may take to open a new NATS connection after a switch.";
     noRollback = toggle "Leave a failed system in place.";
     preDeployHook = optional types.lines "Shell that runs before an activation, and stops it by failing.";
-    postDeployHook = optional types.lines "Shell that runs after a deploy, told its outcome in DEPLOY_* variables.";
-    rebootCommand = optional types.str "Shell that reboots the host, instead of systemctl reboot.";
-    keepGenerations = optional types.ints.positive "After a deploy, delete the generations but this many of the newest.";
+    postDeployHook = optional types.lines "Shell that runs after a deploy, told its outcome in `DEPLOY_*` variables.";
+    rebootCommand = optional types.str "Shell that reboots the host, instead of `systemctl reboot`.";
+    keepGenerations = optional types.ints.positive "After a deploy, delete all generations but this many of the newest.";
     keepGenerationsFor = optional duration "Delete generations only at this age, such as \"30d\".";
 
     inherit publicKey trustedKeys;
@@ -76,7 +76,7 @@ in
     logFormat = optional (types.enum [ "logfmt" "json" ]) "The form of log lines; logfmt unless set.";
     logLevel = optional (types.enum [ "error" "warn" "info" "debug" ]) "The least level that is logged; info unless set.";
 
-    environment = withDefault (types.attrsOf types.str) { } "Variables for the listener and its jobs, git and Nix included.";
+    environment = withDefault (types.attrsOf types.str) { } "Variables for the listener and its jobs, git and Nix included. The host's Nix and proxy variables are there already.";
     environmentFile = optional types.path "A file with more variables, for those that are secret.";
     after = list "Units to start first, such as the one that fetches the key.";
     extraPackages = withDefault (types.listOf types.package) [ ] "More packages for the PATH of jobs.";

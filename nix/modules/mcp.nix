@@ -15,10 +15,10 @@ in
     tokenFile = optional types.path "The bearer token that clients must send.";
     adminNkeyFile = optional types.path "The admin's key. Setting it offers the tools that can reach prod.";
     httpCert = optional types.path "A certificate that every user may read, to serve HTTPS.";
-    httpKey = optional types.path "That certificate's key.";
+    httpKey = optional types.path "The key of `httpCert`.";
     allowedOrigins = list "Web pages that may call.";
     allowedHosts = list "Names that clients may use, besides localhost and addresses.";
-    sessionTimeout = optional duration "When an unused session ends; 30 minutes unless set.";
+    sessionTimeout = optional duration "How long an unused session stays in memory; 30 minutes unless set.";
     maxSessions = optional types.ints.positive "How many sessions there may be; 32 unless set.";
     settings = withDefault toml.type { } "The config file, for branch, hosts and tiers.";
   };

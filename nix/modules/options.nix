@@ -8,10 +8,11 @@ in rec {
   toggle = withDefault types.bool false;
 
   # Seconds, or a string such as "5m".
-  duration = types.either types.ints.positive (types.strMatching "[0-9][0-9. ]*((ms|[smhd])[0-9. ]*)*");
+  duration = types.either types.ints.positive (types.strMatching "[0-9][0-9. ]*((ms|[smhd])[0-9. ]*)*")
+    // { description = "seconds, or a string such as \"5m\""; };
 
   publicKey = optional (types.strMatching "U[A-Z2-7]{55}|ssh-ed25519 [^\n]+\n?")
-    "The public half of the host's key, as an NKey or an SSH key. lib.inventory gives it to the clients.";
+    "The public half of the host's key, as an NKey or an SSH key. Only `lib.inventory` reads it, for the clients.";
   trustedKeys = withDefault (types.attrsOf (types.strMatching "U[A-Z2-7]{55}")) { }
     "Public keys by name. With any, only requests that one of them has signed are taken.";
 
@@ -19,14 +20,14 @@ in rec {
     natsUrl = mkOption {
       type = types.str;
       example = "nats://nats.example.com:4222";
-      description = "A NATS server, or a comma list.";
+      description = "A NATS server, or several with commas between them.";
     };
-    nkeyFile = optional types.path "An NKey seed, a .creds file or an SSH Ed25519 key, as a string such as \"/run/secrets/nkey\".";
-    nkeyCommand = optional types.str "A shell command that prints the key, instead of nkeyFile. It runs in the unit's sandbox.";
-    tlsCa = optional types.path "The CA that signed the server's certificate.";
+    nkeyFile = optional types.path "The key that logs in to NATS: an NKey seed, a `.creds` file or an SSH Ed25519 key. Give its path as a string.";
+    nkeyCommand = optional types.str "A shell command that prints the key, instead of `nkeyFile`. It runs in the unit's sandbox.";
+    tlsCa = optional types.path "The private CA that signed the NATS server's certificate.";
     tlsCert = optional types.path "A client certificate, for mutual TLS.";
-    tlsKey = optional types.path "That certificate's key, as a string.";
-    tlsFirst = toggle "Start with TLS, as a server with handshake_first or a proxy that ends TLS expects.";
+    tlsKey = optional types.path "The key of `tlsCert`. Give its path as a string.";
+    tlsFirst = toggle "Start with TLS, as a server with `handshake_first` or a proxy that ends TLS expects.";
     discoverSubject = withDefault types.str "deploy.discover" "The subject on which hosts are found.";
     responsePrefix = optional types.str "What reply subjects start with. The default fits the discovery subject.";
   };
@@ -43,7 +44,7 @@ in rec {
       type = types.str;
       default = listener.natsUrl;
       defaultText = lib.literalExpression "config.services.homelab-deploy.listener.natsUrl";
-      description = "A NATS server, or a comma list.";
+      description = "A NATS server, or several with commas between them.";
     };
     deploySubjects = list "The listeners' subject templates, where they are not the usual ones.";
     inventoryFile = optional types.path "A JSON file of the hosts to expect.";

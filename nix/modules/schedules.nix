@@ -8,7 +8,7 @@ let
     calendar = mkOption { type = types.str; example = "Sun 04:00"; description = "When to deploy, as systemd's OnCalendar."; };
     target = withDefault (types.coercedTo types.str lib.singleton (types.listOf types.str)) [ ] "Subjects, hostnames or globs.";
     options = withDefault (types.attrsOf (types.oneOf [ types.bool types.int types.str (types.listOf types.str) ])) { }
-      "Flags of hd-deploy deploy, such as { branch = \"main\"; canary = 1; one-per-role = true; }.";
+      "Flags of `hd-deploy deploy`, such as `{ branch = \"main\"; canary = 1; one-per-role = true; }`.";
     persistent = toggle "Catch up on a deploy that was due while this machine was off.";
   };
 

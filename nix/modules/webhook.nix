@@ -13,7 +13,7 @@ in
     httpAddress = withDefault types.str "127.0.0.1:8470" "Where to listen.";
     secretFile = optional types.path "The secret of the forges' webhooks.";
     tokenFile = optional types.path "CI's bearer token.";
-    hooks = withDefault (types.listOf toml.type) [ ] "The [[webhooks]] entries: repository, branch, target and deploy options.";
+    hooks = withDefault (types.listOf toml.type) [ ] "The `[[webhooks]]` entries: repository, branch, target and deploy options.";
     settings = withDefault toml.type { } "The rest of the config file, such as hosts, aliases and tiers.";
   };
 
