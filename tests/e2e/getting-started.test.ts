@@ -23,10 +23,10 @@ const reader = new Newcomer();
 let output = "";
 
 const FOLLOW = {
-  /** Commands succeed, unless the last has the comment "# fails". */
-  async sh(text) {
+  /** Commands succeed, except the last where the page goes on to show a failure. */
+  async sh(text, next) {
     const lines = text.split("\n");
-    const failing = text.endsWith("# fails") && lines.pop();
+    const failing = next?.text.startsWith("✖") && lines.pop();
     for (const [commands, code] of [[lines.join("\n"), 0], ...(failing ? [[failing, 1]] : [])]) {
       const done = await reader.paste(commands);
       output = done.output;
@@ -58,9 +58,10 @@ const FOLLOW = {
 
 beforeAll(async () => {
   await reader.prepare();
-  for (const { kind, text } of BLOCKS.filter(({ text }) => !NOT_RUN.includes(text))) {
+  for (const [index, { kind, text }] of BLOCKS.entries()) {
+    if (NOT_RUN.includes(text)) continue;
     expect(Object.keys(FOLLOW), `What is a reader to do with:\n${text}`).toContain(kind);
-    await FOLLOW[kind](text);
+    await FOLLOW[kind](text, BLOCKS[index + 1]);
   }
 }, 300_000);
 afterAll(() => reader[Symbol.asyncDispose]());
