@@ -36,6 +36,7 @@ are also a flag, which \`--help\` explains: \`maxBuilds\` is \`--max-builds\`, a
 /** The page that explains each group of options. These come first, in this order. */
 const GUIDES: Record<string, string> = {
   "services.homelab-deploy.listener": "[The listener](listener.md)",
+  "services.homelab-deploy.secrets": "[Secrets](secrets.md)",
   "services.homelab-deploy.builder": "[The builder](builder.md)",
   "services.homelab-deploy.webhook": "[Deploy on a push](automation.md#deploy-on-a-push)",
   "services.homelab-deploy.schedules": "[Deploy on a timer](automation.md#deploy-on-a-timer)",
