@@ -1,11 +1,14 @@
+import { mkdirSync } from "node:fs";
 import type { HostOptions } from "./host.ts";
 import { Lab } from "./lab.ts";
 import { binary, freePort, Process } from "./processes.ts";
 import { until } from "./wait.ts";
 
-/** The compiled builder. It shares the lab's store with the hosts, so nothing is left for them to download. */
+/** The compiled builder. Unless it has `ownStore`, it shares the hosts' store, and nothing is left for them to download. */
 export class Builder {
   process!: Process;
+  /** Needs root, for the mounts. */
+  ownStore = false;
   private port: number | undefined;
 
   constructor(
@@ -27,7 +30,8 @@ export class Builder {
       ...flags,
     };
     const args = Object.entries(all).map(([name, value]) => `--${name}=${value}`);
-    this.process = new Process([binary("hd-listener"), "builder", ...args], { env: this.lab.env });
+    const { prefix, env } = this.ownStore ? withOwnStore(this.lab) : { prefix: [], env: this.lab.env };
+    this.process = new Process([...prefix, binary("hd-listener"), "builder", ...args], { env });
     await this.process.prints(/event.{1,3}connected/);
     return this;
   }
@@ -50,7 +54,19 @@ export class Builder {
   }
 }
 
-/** Gives the lab's server a builder's user, and each host a key with which it can ask for its own system only. */
+/** How to run a command that sees another store at the place of the lab's. */
+export function withOwnStore(lab: Lab) {
+  const mounts = ["store", "var"].map((name) => {
+    mkdirSync(lab.path(`own/${name}`), { recursive: true });
+    return `mount --bind ${lab.path(`own/${name}`)} ${lab.path(`nix/${name}`)}`;
+  });
+  return {
+    prefix: ["unshare", "--mount", "sh", "-ec", `${mounts.join("; ")}; exec "$@"`, "sh"],
+    env: { ...lab.env, XDG_CACHE_HOME: lab.path("own/cache") },
+  };
+}
+
+/** Gives the lab's servers a builder's user, and each host a key with which it can ask for its own system only. */
 export async function admitBuilder(lab: Lab) {
   const responses = "deploy.responses.>";
   for (const name of ["builder", "stranger"])
@@ -63,7 +79,7 @@ export async function admitBuilder(lab: Lab) {
       subscribe: [`deploy.${tier}.>`, "deploy.discover", `deploy.responses.${lab.nats.publicKeys.get(name)}.>`],
     });
   }
-  await lab.nats.restart();
+  await Promise.all(lab.cluster.map((node) => node.restart()));
   return (name: string) => ({ "nkey-file": lab.nats.key(name), "builder-key": lab.nats.publicKeys.get("builder") });
 }
 

@@ -1,5 +1,5 @@
 import { readFileSync } from "node:fs";
-import { connect } from "node:net";
+import { connect, createServer as createPlainServer, type Socket } from "node:net";
 import { createServer } from "node:tls";
 import type { Lab } from "./lab.ts";
 import { freePort } from "./processes.ts";
@@ -27,4 +27,41 @@ export async function startTlsProxy(lab: Lab, tls, upstream: number, { path = ""
   await new Promise<void>((resolve) => server.listen(port, "127.0.0.1", resolve));
   lab.defer(() => void server.close());
   return port;
+}
+
+/** A way to a port that can be cut. It counts the connections that it has passed on, and those that it has refused. */
+export async function startBreakableProxy(lab: Lab, upstream: number) {
+  const clients = new Set<Socket>();
+  let isCut = false;
+  const proxy = {
+    port: await freePort(),
+    passed: 0,
+    refused: 0,
+    cut() {
+      isCut = true;
+      for (const client of clients) client.destroy();
+    },
+    mend() {
+      isCut = false;
+    },
+  };
+  const server = createPlainServer((client) => {
+    client.on("error", () => {});
+    proxy[isCut ? "refused" : "passed"]++;
+    if (isCut) return void client.destroy();
+    clients.add(client);
+    const back = connect(upstream, "127.0.0.1");
+    back.on("error", () => {}).on("close", () => client.end());
+    client.on("close", () => {
+      clients.delete(client);
+      back.destroy();
+    });
+    client.pipe(back).pipe(client);
+  });
+  await new Promise<void>((resolve) => server.listen(proxy.port, "127.0.0.1", resolve));
+  lab.defer(() => {
+    proxy.cut();
+    server.close();
+  });
+  return proxy;
 }

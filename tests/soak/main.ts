@@ -1,25 +1,18 @@
-// Deploys again and again while things break. Usage: main.ts [DEPLOYS] [hosts|unattended], with SEED in the environment to repeat a run.
-import { soak } from "./soak.ts";
-import { soakUnattended } from "./unattended.ts";
+// Deploys again and again while things break. Usage: main.ts [DEPLOYS] [PART...], with SEED in the environment to repeat a run.
+import { PARTS, soak } from "./soak.ts";
 
-const deploys = Number(process.argv[2] ?? 500);
+const deploys = Number(process.argv[2] ?? 2000);
 const seed = Number(process.env.SEED ?? Math.floor(Math.random() * 2 ** 31));
 if (!Number.isInteger(deploys) || !Number.isInteger(seed))
   throw new Error("The number of deploys and SEED must be whole numbers.");
-
-const onProgress = (done) => done % 25 === 0 && console.log(`${done} deploys`);
-const only = process.argv[3];
-// An unattended deploy goes to three hosts, and takes far longer.
-const unattended = only ? deploys : Math.ceil(deploys / 5);
-const parts = {
-  hosts: () => soak(seed, only ? deploys : deploys - unattended, { onProgress }),
-  unattended: () => soakUnattended(seed, unattended, onProgress),
-};
-if (only && !parts[only]) throw new Error(`There is no soak "${only}". Choose from ${Object.keys(parts).join(", ")}.`);
+const parts = process.argv.length > 3 ? [...new Set(process.argv.slice(3))] : Object.keys(PARTS);
+for (const name of parts)
+  if (!Object.hasOwn(PARTS, name))
+    throw new Error(`There is no part "${name}". Choose from ${Object.keys(PARTS).join(", ")}.`);
 
 console.log(`Soaking with ${deploys} deploys, SEED=${seed}`);
-for (const name of only ? [only] : Object.keys(parts)) {
-  const counts = Object.entries(await parts[name]()).sort();
-  console.log(counts.map(([what, count]) => `${String(count).padStart(5)}  ${what}`).join("\n"));
-}
-console.log(`Every check held for SEED=${seed}.`);
+const seconds = () => Math.round(performance.now() / 1000);
+const onProgress = (done: number) => done % 25 === 0 && console.log(`${done} deploys after ${seconds()} s`);
+for (const [name, counts] of Object.entries(await soak(seed, deploys, { parts, onProgress })))
+  for (const what of Object.keys(counts).sort()) console.log(`${String(counts[what]).padStart(5)}  ${name}  ${what}`);
+console.log(`Every check held in ${deploys} deploys with SEED=${seed}, in ${seconds()} s.`);

@@ -1,12 +1,23 @@
 import { expect, test } from "bun:test";
-import { soak } from "./soak.ts";
+import { requireCoverage, soak } from "./soak.ts";
 
-test("a short soak keeps every promise", async () => {
-  const counts = await soak(Number(process.env.SEED ?? 1), 32);
-  expect(counts["outcome: completed"]).toBeGreaterThan(0);
-  expect(Object.keys(counts).filter((what) => what.startsWith("fault: ")).length).toBeGreaterThan(5);
-}, 900_000);
+const SEED = Number(process.env.SEED ?? 1);
+
+test.each([
+  ["hosts", 13, "fault: kill the job"],
+  ["builder", 5, "ran: builder"],
+  ["followers", 5, "left alone: a failed tip"],
+])(
+  "a short soak of the part %s keeps every promise, and must leave nothing out",
+  async (part, deploys, needed) => {
+    const counts = (await soak(SEED, deploys, { parts: [part] }))[part];
+    expect(counts.deploys).toBe(deploys);
+    expect(() => requireCoverage({ [part]: { ...counts, [needed]: 0 } }, SEED)).toThrow(`${part}: ${needed}`);
+  },
+  900_000,
+);
 
 test("the soak fails where rollback is turned off", async () => {
-  await expect(soak(1, 32, { flags: { "no-rollback": true } })).rejects.toThrow("an ill system is rolled back");
+  const run = soak(1, 32, { parts: ["hosts"], flags: { "no-rollback": true } });
+  await expect(run).rejects.toThrow("an ill system is rolled back");
 }, 900_000);

@@ -1,9 +1,7 @@
 import { expect, test } from "bun:test";
-import { soakUnattended } from "./unattended.ts";
+import { soak } from "./soak.ts";
 
 test("a short soak of deploys whose clients die keeps every promise", async () => {
-  const counts = await soakUnattended(Number(process.env.SEED ?? 1), 8);
-  expect(new Set(Object.keys(counts).map((outcome) => outcome.split(":")[0]))).toEqual(
-    new Set(["webhook", "cli", "mcp"]),
-  );
+  const { unattended } = await soak(Number(process.env.SEED ?? 1), 8, { parts: ["unattended"] });
+  expect(unattended).toMatchObject({ "ran: webhook": 4, "ran: cli": 2, "ran: mcp": 2, "ran: rollout": 4 });
 }, 900_000);

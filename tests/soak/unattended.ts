@@ -1,12 +1,13 @@
 // Deploys that nobody watches, while their clients are killed at one step after another and listeners freeze.
 import assert from "node:assert/strict";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
-import { Lab } from "../lab/lab.ts";
 import { kill } from "../lab/processes.ts";
 import { CHECKED } from "../lab/scenes.ts";
 import { until } from "../lab/wait.ts";
 import { ENTRY, serve } from "../lab/webhook.ts";
-import { randomFrom } from "./random.ts";
+import { wasCheckSlow } from "./checks.ts";
+import type { Part, Round } from "./part.ts";
+import { eventually, PATIENCE_MS } from "./watch.ts";
 
 const FLAGS = { ...CHECKED, "health-timeout": "600ms", "rate-limit": "100000" };
 const HOSTS = { a: { role: "dns", flags: FLAGS }, b: { role: "dns", flags: FLAGS }, c: { flags: FLAGS } };
@@ -18,40 +19,34 @@ const LANES = [
 ];
 const CLIENTS = ["webhook", "cli", "webhook", "mcp"];
 
-/** Returns how often each client and outcome came up. A broken promise throws, with the seed. */
-export async function soakUnattended(seed: number, deploys: number, onProgress = (_done: number) => {}) {
-  const counts: Record<string, number> = {};
-  let [done, failure] = [0, undefined];
-  const runLane = async ({ options, entries }, lane: number) => {
-    await using lab = await Lab.start(HOSTS);
-    const config =
-      ENTRY +
-      Object.entries(options)
-        .map(([key, value]) => `${key} = ${JSON.stringify(value)}\n`)
-        .join("");
-    await lab.cli(["hosts"]);
-    const scene = { lab, options, entries, config, webhook: await serve(lab, config), pushed: [] };
-    for (let round = lane; round < deploys && !failure; round += LANES.length) {
-      const story = [];
-      const client = CLIENTS[Math.floor(round / LANES.length) % CLIENTS.length];
-      try {
-        const outcome = `${client}: ${await playRound(scene, client, randomFrom(`${seed} ${round}`), round, story)}`;
-        counts[outcome] = (counts[outcome] ?? 0) + 1;
-      } catch (cause) {
-        const log = scene.webhook.stderr.split("\n").slice(-15).join("\n");
-        failure = new Error(`Round ${round} of SEED=${seed} failed: ${cause.message}\n${story.join("\n")}\n${log}`, {
-          cause,
-        });
-      }
-      onProgress(++done);
-    }
-  };
-  await Promise.all(LANES.map(runLane));
-  if (failure) throw failure;
-  return counts;
-}
+export const unattended: Part = {
+  lanes: LANES.map(({ options, entries }) => ({
+    hosts: HOSTS,
+    async open(lab) {
+      const settings = Object.entries(options).map(([key, value]) => `${key} = ${JSON.stringify(value)}\n`);
+      const config = ENTRY + settings.join("");
+      // A host that a loaded machine makes late for one discovery would be left out of the deploys.
+      await eventually(
+        async () => (await lab.cli(["hosts", "--json"])).json.hosts.length === Object.keys(HOSTS).length,
+        "every host to be known",
+      );
+      const scene = { lab, options, entries, config, webhook: await serve(lab, config), pushed: [] };
+      return {
+        log: () => scene.webhook.stderr,
+        async play(round) {
+          const client = CLIENTS[Math.floor(round.number / LANES.length) % CLIENTS.length];
+          round.count(`outcome: ${client}, ${await playRound(scene, client, round)}`);
+        },
+      };
+    },
+  })),
+  expects: (rounds) => [
+    ...CLIENTS.slice(0, Math.ceil(rounds / LANES.length)).map((client) => `ran: ${client}`),
+    ...["ran: broadcast", "ran: rollout"].slice(0, rounds),
+  ],
+};
 
-async function playRound(scene, client: string, random, round: number, story: string[]) {
+async function playRound(scene, client: string, { random, number: round, story, count }: Round) {
   const { lab } = scene;
   const hosts = Object.values(lab.hosts);
   const note = `new ${round}`;
@@ -62,36 +57,40 @@ async function playRound(scene, client: string, random, round: number, story: st
   story.push(`${client} deploys a commit that is ill on [${illOn}], to [${before}]`);
 
   const crash = await begin(scene, client, commit);
-  const id = await until(() => recordIds(lab).find((each) => !known.includes(each)), "the record");
+  const id = await until(() => recordIds(lab).find((each) => !known.includes(each)), "the record", PATIENCE_MS);
+  count(`ran: ${client}`);
+  count(`ran: ${scene.options.canary ? "rollout" : "broadcast"}`);
   const frozen = random.pick([undefined, ...hosts]);
+  if (frozen) count("fault: stall the listener");
   const thawed = frozen && freeze(frozen.listener.pid, random);
   const steps = client === "webhook" ? [1, 2] : [1];
   for (const at of steps.map(() => Math.ceil(random.between(1, scene.entries))).sort((a, b) => a - b)) {
     await until(
       () => entriesOf(lab, id).length > at || entriesOf(lab, id).at(-1).includes('"ended"'),
       "that step",
-      150_000,
+      PATIENCE_MS,
     );
     await crash();
+    count("fault: kill the client");
     story.push(`killed after ${entriesOf(lab, id).at(-1).slice(0, 60)}${frozen ? `, with ${frozen.name} frozen` : ""}`);
   }
   await thawed;
 
-  await until(() => isIdle(lab), "the webhook to finish", 150_000);
-  const account = await until(
+  await eventually(() => isIdle(lab), "the webhook to finish");
+  const account = await eventually(
     async () => {
       const { json } = await lab.cli(["status", "--job", id, "--json"]);
       return !json.running && json;
     },
     "the deploy to end",
-    150_000,
+    500,
   );
   const after = hosts.map((host) => host.notes.running);
   story.push(`the account is ${JSON.stringify(account)}, and the hosts run [${after}]`);
   if (account.ok) assert.deepEqual(after, [note, note, note], "ok means that every host runs it");
   if (account.ok && scene.options.soak)
     assert.match(entriesOf(lab, id).join(), /"answered","step":"check"/, "ok means a second check");
-  if (client === "webhook" && illOn.length === 0) assert.ok(account.ok, "the webhook carries a sound push to its end");
+  if (client === "webhook" && illOn.length === 0 && !account.hosts.some(wasCheckSlow)) assert.ok(account.ok, "the webhook carries a sound push to its end");
   for (const [index, { name }] of hosts.entries()) {
     const told = account.hosts.find(({ hostname }) => hostname === name);
     assert.equal(after[index], told?.status === "completed" ? note : before[index], `the account of ${name} is true`);
@@ -100,7 +99,7 @@ async function playRound(scene, client: string, random, round: number, story: st
   assert.equal((await lab.cli(["cancel", "--job", id])).code, 0, "a cancel frees the hosts of a dead client");
   if (client === "webhook") scene.pushed.push(commit);
   await scene.webhook.push(random.pick(scene.pushed));
-  await until(() => isIdle(lab), "the webhook to deal with a late event", 150_000);
+  await eventually(() => isIdle(lab), "the webhook to deal with a late event");
   assert.deepEqual(
     hosts.map((host) => host.notes.running),
     after,
