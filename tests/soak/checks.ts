@@ -47,7 +47,10 @@ export async function checkNextDeploy({ number, count }: Round, deploy) {
     const note = `calm ${number}.${tries}`;
     const result = await deploy(note);
     if (result.status === "completed") return note;
-    assert.ok(wasCheckSlow(result) && tries < CALM_TRIES, `the host takes the next deploy, but said: ${result.message}`);
+    assert.ok(
+      wasCheckSlow(result) && tries < CALM_TRIES,
+      `the host takes the next deploy, but said: ${result.message}`,
+    );
     count("repeated after a slow health check");
   }
 }

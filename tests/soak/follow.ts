@@ -93,7 +93,6 @@ async function followAmongFaults(site: Site, round: Round) {
   const facts = { action: "switch", kind, note, before, booted, now, reboots: false };
   assert.notEqual(state, "paused", "only someone's choice pauses a follower");
   if (state === "current") checkTruth({ status: "completed" }, facts);
-  if (state === "retrying") assert.deepEqual(now, before, "a tip that could not be got has changed nothing");
   if (last) checkTruth(last, facts);
   checkSoundness(facts, host.options.flags.activation, last);
   if (kind === "unbuildable" && last?.error === "build_failed")

@@ -38,7 +38,9 @@ async function playRound(site: Site, round: Round) {
   const kind = suitedTo(strikes, random.pick(KINDS));
   const action = random.pick(["switch", "switch", "switch", "test", "boot"]);
   const rollout = ["--batch", "1", "--lease-time", "2s"];
-  const args = random.pick([[], [], [], rollout, action === "test" ? [] : [...rollout, "--reboot"]]);
+  // A job that is killed just before its reboot command waits this long for a reboot that never comes.
+  const reboot = ["--reboot-timeout", "30s", "--reboot"];
+  const args = random.pick([[], [], [], rollout, action === "test" ? [] : [...rollout, ...reboot]]);
   const [note, gate] = [`${kind} ${round.number}`, lab.gate()];
   const commit = await commitOf(lab, kind, note, gate);
   const [before, rebuilds, switches, booted] = [host.notes, host.actions.length, host.switches.length, []];

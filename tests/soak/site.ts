@@ -22,7 +22,10 @@ const FLAGS = {
 
 export type Site = Awaited<ReturnType<typeof openSite>>;
 
-export function laneOf(play: (site: Site, round: Round) => Promise<void>, { flags = {}, nodes = 3, builder = false }): Lane {
+export function laneOf(
+  play: (site: Site, round: Round) => Promise<void>,
+  { flags = {}, nodes = 3, builder = false },
+): Lane {
   return {
     hosts: { web1: { flags: { ...FLAGS, ...flags }, stopped: true } },
     nodes,

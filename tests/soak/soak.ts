@@ -63,6 +63,9 @@ export function requireCoverage(counts: Counts, seed: number) {
 }
 
 function startLab({ hosts, nodes }: Lane, flags: object) {
-  const withFlags = Object.entries(hosts).map(([name, host]) => [name, { ...host, flags: { ...host.flags, ...flags } }]);
+  const withFlags = Object.entries(hosts).map(([name, host]) => [
+    name,
+    { ...host, flags: { ...host.flags, ...flags } },
+  ]);
   return Lab.start(Object.fromEntries(withFlags), { nodes });
 }

@@ -90,7 +90,8 @@ async function playRound(scene, client: string, { random, number: round, story, 
   if (account.ok) assert.deepEqual(after, [note, note, note], "ok means that every host runs it");
   if (account.ok && scene.options.soak)
     assert.match(entriesOf(lab, id).join(), /"answered","step":"check"/, "ok means a second check");
-  if (client === "webhook" && illOn.length === 0 && !account.hosts.some(wasCheckSlow)) assert.ok(account.ok, "the webhook carries a sound push to its end");
+  if (client === "webhook" && illOn.length === 0 && !account.hosts.some(wasCheckSlow))
+    assert.ok(account.ok, "the webhook carries a sound push to its end");
   for (const [index, { name }] of hosts.entries()) {
     const told = account.hosts.find(({ hostname }) => hostname === name);
     assert.equal(after[index], told?.status === "completed" ? note : before[index], `the account of ${name} is true`);

@@ -29,10 +29,13 @@ export function query({ nats }: Peer, request: object) {
       subscription.unsubscribe();
     });
   };
-  return eventually(async () => {
-    const reply = await askOnce();
-    return reply?.status === "completed" && reply;
-  }, `an answer to ${JSON.stringify(request)}`);
+  return eventually(
+    async () => {
+      const reply = await askOnce();
+      return reply?.status === "completed" && reply;
+    },
+    `an answer to ${JSON.stringify(request)}`,
+  );
 }
 
 export const stateOf = async (peer: Peer) => (await query(peer, { action: "status" })).state;
