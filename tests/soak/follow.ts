@@ -39,7 +39,7 @@ async function playRound(site: Site, round: Round) {
   let calmCommit: string;
   const calm = await checkNextDeploy(round, async (note) => {
     calmCommit = await lab.repo.commit({ note });
-    await settlesOn(site, calmCommit, ["current", "failed", "paused"]);
+    await settlesOn(site, calmCommit, ["current", "failed"]);
     return (await jobsFor(site, calmCommit))[0] ?? { message: "nothing, and has no job for it" };
   });
   assert.deepEqual(host.notes, all(calm), "a reported success is really running");
@@ -68,7 +68,7 @@ async function followAmongFaults(site: Site, round: Round) {
   count(`tip: ${kind}`);
 
   // Whatever else could not be got is tried until it is there.
-  const ends = ["current", "failed", "paused", ...(kind === "unbuildable" ? ["retrying"] : [])];
+  const ends = ["current", "failed", ...(kind === "unbuildable" ? ["retrying"] : [])];
   let ended = false;
   const checkOnce = () => {
     const ran = host.switches.filter((line) => line.endsWith(` ${note}`));
@@ -91,12 +91,10 @@ async function followAmongFaults(site: Site, round: Round) {
   count(describeOutcome(last));
   if (earlier.length > 0) count("tried again");
   const facts = { action: "switch", kind, note, before, booted, now, reboots: false };
-  assert.notEqual(state, "paused", "only someone's choice pauses a follower");
   if (state === "current") checkTruth({ status: "completed" }, facts);
   if (last) checkTruth(last, facts);
   checkSoundness(facts, host.options.flags.activation, last);
-  if (kind === "unbuildable" && last?.error === "build_failed")
-    assert.equal(state, "retrying", "a build that has failed is tried again");
+  if (kind === "unbuildable") assert.equal(state, "retrying", "a tip that could not be built is tried again");
   return { commit, state, now };
 }
 
@@ -130,6 +128,7 @@ async function settlesOn({ peer }: Site, tip: string, states: string[], checkMea
     async () => {
       ({ follow } = await stateOf(peer));
       checkMeanwhile();
+      assert.ok(follow.tip !== tip || follow.state !== "paused", "only someone's choice pauses a follower");
       return follow.tip === tip && states.includes(follow.state) && follow;
     },
     () => `the follower to deal with ${tip}, but it says ${JSON.stringify(follow)}`,

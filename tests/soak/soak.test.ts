@@ -3,7 +3,7 @@ import { requireCoverage, soak } from "./soak.ts";
 
 const SEED = Number(process.env.SEED ?? 1);
 
-test.each([
+test.concurrent.each([
   ["hosts", 13, "fault: kill the job"],
   ["builder", 5, "ran: builder"],
   ["followers", 5, "left alone: a failed tip"],
@@ -17,7 +17,7 @@ test.each([
   900_000,
 );
 
-test("the soak fails where rollback is turned off", async () => {
+test.concurrent("the soak fails where rollback is turned off", async () => {
   const run = soak(1, 32, { parts: ["hosts"], flags: { "no-rollback": true } });
-  await expect(run).rejects.toThrow("an ill system is rolled back");
+  expect(await run.catch(({ message }) => message)).toContain("an ill system is rolled back");
 }, 900_000);
