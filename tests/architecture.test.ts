@@ -56,6 +56,27 @@ test("each package imports only what its place allows and its manifest declares"
   ).toEqual([false, false]);
 });
 
+/** Each circle of imports, as the files along it. */
+function circlesIn(graph) {
+  const [circles, done] = [[], new Set()];
+  const visit = (file, path) => {
+    if (path.includes(file)) circles.push([...path.slice(path.indexOf(file)), file].join(" → "));
+    else if (!done.has(file)) {
+      for (const next of graph.get(file) ?? []) visit(next, [...path, file]);
+      done.add(file);
+    }
+  };
+  for (const file of graph.keys()) visit(file, []);
+  return circles;
+}
+
+test("no files import each other in a circle, not even for types", () => {
+  const localImports = (file) =>
+    importsOf(file).flatMap((name) => (name.startsWith(".") ? join(dirname(file), name) : []));
+  expect(circlesIn(new Map(sources.map((file) => [file, localImports(file)])))).toEqual([]);
+  expect(circlesIn(new Map(Object.entries({ a: ["b"], b: ["c"], c: ["b"] })))).toEqual(["b → c → b"]);
+});
+
 test("only the bus knows NATS, and the fleet prints nothing", () => {
   expect(new Set(sources.filter((file) => read(file).includes('"@nats-io/')).map(placeOf))).toEqual(
     new Set(["packages/bus"]),

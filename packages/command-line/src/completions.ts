@@ -1,5 +1,5 @@
 import { type Flag, type Flags, mergeFlags } from "./flags.ts";
-import type { Usage } from "./help.ts";
+import type { Usage } from "./usage.ts";
 
 export const SHELLS = ["bash", "zsh", "fish"] as const;
 export type Shell = (typeof SHELLS)[number];

@@ -4,8 +4,9 @@ import { type ArgsDef, type CommandDef, renderUsage } from "citty";
 import { version } from "../../../package.json";
 import { renderCompletions, SHELLS } from "./completions.ts";
 import { print } from "./exit.ts";
-import type { Flag, Flags } from "./flags.ts";
+import type { Flag } from "./flags.ts";
 import { parseValue } from "./parse.ts";
+import type { Usage } from "./usage.ts";
 import { columnsOf, wrap } from "./wrap.ts";
 
 export const VERSION: string = version;
@@ -14,19 +15,6 @@ export const VERSION: string = version;
 const [PIPE_COLUMNS, MOST_COLUMNS] = [80, 110];
 /** A longer flag gets a line of its own, so that it does not squeeze every description. */
 const MOST_NAME_WIDTH = 26;
-
-export interface Usage {
-  /** As typed, such as "hd-deploy hosts". */
-  name: string;
-  about: string;
-  /** What follows the name on the usage line. */
-  synopsis: string;
-  flags: Flags;
-  examples: string[];
-  commands?: Record<string, { about: string; flags: Flags }>;
-  /** The flags that go with something else in place of a command. */
-  shortForm?: Flags;
-}
 
 /** Prints the help, the version or completions where the arguments ask for one, and says whether they did. */
 export async function answerHelp(args: string[], usage: Usage): Promise<boolean> {

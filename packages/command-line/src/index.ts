@@ -9,5 +9,6 @@ export * from "./log.ts";
 export * from "./parse.ts";
 export * from "./rollout-flags.ts";
 export * from "./text-file.ts";
+export * from "./usage.ts";
 export * from "./values.ts";
 export * from "./wrap.ts";

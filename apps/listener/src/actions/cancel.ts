@@ -1,7 +1,7 @@
-import { describeRequest, Fault, type Reply, type RequestOf } from "@homelab-deploy/protocol";
+import { Fault, type Reply, type RequestOf } from "@homelab-deploy/protocol";
 import { mayHavePushed } from "../job/outcome.ts";
 import type { Service } from "../service/context.ts";
-import type { JobWatch } from "../service/watch.ts";
+import { describeJob } from "../service/forced-cancel.ts";
 import { goesBy } from "../state/job-store.ts";
 import { bestEffort } from "../state/stored-file.ts";
 
@@ -26,7 +26,7 @@ export async function cancel(
     return { message: id ? `Job ${id} is not running` : "No job is running", warnings };
   }
   const watch = jobs.watchOf(job);
-  const name = nameOf(watch);
+  const name = describeJob(watch);
   const isPastReturn = (): boolean => {
     const progress = watch.progress();
     return (progress.before ?? progress.reboot) !== undefined || mayHavePushed(job.record, progress);
@@ -60,24 +60,4 @@ export async function cancel(
   if (watch.result()?.reply.error !== "cancelled")
     throw new Fault("too_late", `Job ${name} had just ended by itself.`, "hd-deploy history tells how.");
   return { message: `Cancelled job ${name}. Nothing has changed.`, jobs: [watch.summary()] };
-}
-
-/** The final answer to `cancel --force`, once the job has ended. It is a success only if the host is as it was. */
-export function forcedCancelReply(watch: JobWatch): Reply {
-  const summary = watch.summary();
-  const { error, message, system, generation, rolled_back, changed } = summary;
-  const facts = { jobs: [summary], system, generation, rolled_back };
-  const account = `job ${nameOf(watch)}.\n${message}`;
-  if (error === "cancelled" && (rolled_back || !changed))
-    return { status: "completed", error: null, message: `Cancelled ${account}`, ...facts };
-  return {
-    status: "failed",
-    error: error === "rollback_failed" ? error : "too_late",
-    message: `Could not undo ${account}`,
-    ...facts,
-  };
-}
-
-function nameOf({ job: { record } }: JobWatch): string {
-  return `${record.id} (${describeRequest(record.request)})`;
 }

@@ -1,7 +1,6 @@
 import type { Bus } from "@homelab-deploy/bus";
 import type { Log } from "@homelab-deploy/command-line";
-import type { JobKind } from "@homelab-deploy/protocol";
-import type { Follower } from "../follow/follower.ts";
+import type { FollowState, JobKind } from "@homelab-deploy/protocol";
 import type { Offers } from "../secrets/offers.ts";
 import type { Settings } from "../settings.ts";
 import type { Holds } from "../state/holds.ts";
@@ -24,7 +23,8 @@ export interface Service {
   holds: Holds;
   offers: Offers;
   remote: Remote;
-  follower?: Follower;
+  /** Only with --follow. */
+  follower?: { describe(commits: (string | undefined)[]): FollowState; stop(): void };
   /** One for each kind of job, so that deploys cannot use up the rollbacks. */
   starts: Record<JobKind, Rate>;
   /** For what a request causes before it is admitted. */

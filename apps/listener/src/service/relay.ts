@@ -1,10 +1,10 @@
 import { type FSWatcher, watch as watchFiles } from "node:fs";
 import { describeRequest, HEARTBEAT_MS, messageOf, type Reply, shortCommit } from "@homelab-deploy/protocol";
-import { forcedCancelReply } from "../actions/cancel.ts";
 import type { Settings } from "../settings.ts";
 import type { JobResult, RelayState } from "../state/formats.ts";
 import { bestEffort } from "../state/stored-file.ts";
 import { Confirmer } from "./confirmer.ts";
+import { forcedCancelReply } from "./forced-cancel.ts";
 import { logEvent, logResult } from "./job-log.ts";
 import { withNewName } from "./new-name.ts";
 import type { Responder } from "./responder.ts";

@@ -65,8 +65,9 @@ export async function startService(settings: Settings, launcher: Launcher): Prom
   answerToFormerName(intake, service);
   bus.observe((event) => event.type === "connected" && jobs.wake());
   if (settings.follow) {
-    service.follower = new (await import("../follow/follower.ts")).Follower(settings.follow, service);
-    service.follower.start(pauses);
+    const follower = new (await import("../follow/follower.ts")).Follower(settings.follow, service);
+    service.follower = follower;
+    follower.start(pauses);
   }
   bus.start();
   if (settings.metricsAddress)

@@ -1,7 +1,7 @@
 import type { Bus } from "@homelab-deploy/bus";
 import type { FleetSettings } from "@homelab-deploy/protocol";
 import type { Discovery } from "../hosts/discovery.ts";
-import type { HostFacts } from "../hosts/known-hosts.ts";
+import type { HostFacts } from "../hosts/host-facts.ts";
 import type { Warnings } from "../hosts/warnings.ts";
 import type { Observer } from "./report.ts";
 

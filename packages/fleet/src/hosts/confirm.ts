@@ -4,7 +4,7 @@ import type { Surroundings } from "../exchange/surroundings.ts";
 import { isChosen, isExcluded, isReached, type Selection } from "../routing/selection.ts";
 import { subjectFor, tierOfSubject, whyUnreachable } from "../routing/subjects.ts";
 import type { Claim } from "./claims.ts";
-import { factsOf, type HostFacts } from "./known-hosts.ts";
+import { factsOf, type HostFacts } from "./host-facts.ts";
 import { keyOf } from "./proof.ts";
 import { callHost, type Presence } from "./roll-call.ts";
 

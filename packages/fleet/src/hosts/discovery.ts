@@ -3,7 +3,7 @@ import { type Announcement, BusProblem, type FleetSettings, parseAnnouncement } 
 import { deniedProblem, newInbox } from "../exchange/inbox.ts";
 import { tierOfSubject } from "../routing/subjects.ts";
 import { Claims } from "./claims.ts";
-import type { HostFacts } from "./known-hosts.ts";
+import type { HostFacts } from "./host-facts.ts";
 import { checkProof, keyOf } from "./proof.ts";
 
 /** Hosts answer at about the same time, so a silence this long means that they all have. */

@@ -5,7 +5,7 @@ import { whyUnreachable } from "../routing/subjects.ts";
 import { tierChangeProblem } from "../routing/tiers.ts";
 import { byName } from "./by-name.ts";
 import { confirmClaims } from "./confirm.ts";
-import { factsOf, type HostFacts } from "./known-hosts.ts";
+import { factsOf, type HostFacts } from "./host-facts.ts";
 import { describeUnproven, keyOf } from "./proof.ts";
 
 /** A host that has answered discovery, or should have. */

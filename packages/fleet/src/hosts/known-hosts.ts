@@ -1,13 +1,7 @@
-import { type Address, type Announcement, type Inventory, type Labels, subjectsOf } from "@homelab-deploy/protocol";
+import { type Inventory, subjectsOf } from "@homelab-deploy/protocol";
 import { tierOfSubject } from "../routing/subjects.ts";
+import type { HostFacts } from "./host-facts.ts";
 import type { Sighting } from "./sightings.ts";
-
-/** A host as one source describes it. */
-export interface HostFacts extends Address {
-  labels: Labels;
-  subjects: string[];
-  source: "inventory" | "sighting" | "discovery";
-}
 
 /** What the client knew before it asked. The inventory outranks what hosts once said. */
 export function knownHosts(inventory: Inventory, sightings: Sighting[], templates: string[]): Map<string, HostFacts> {
@@ -27,8 +21,4 @@ export function knownHosts(inventory: Inventory, sightings: Sighting[], template
     known.set(hostname, { ...address, labels: { ...seen?.labels, ...labels }, subjects, source: "inventory" });
   }
   return known;
-}
-
-export function factsOf({ hostname, tier, role, labels = {}, deploy_subjects }: Announcement): HostFacts {
-  return { hostname, tier, role, labels, subjects: deploy_subjects, source: "discovery" };
 }

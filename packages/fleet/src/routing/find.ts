@@ -1,7 +1,7 @@
 import { Problem } from "@homelab-deploy/protocol";
 import type { Surroundings } from "../exchange/surroundings.ts";
 import { confirmClaims } from "../hosts/confirm.ts";
-import { factsOf } from "../hosts/known-hosts.ts";
+import { factsOf } from "../hosts/host-facts.ts";
 import { type Knowledge, planRoutes, type Routing } from "./routes.ts";
 import { isByName, isChosen, isExcluded, isGlob, isOpenEnded, isReached, type Selection } from "./selection.ts";
 import { tierChangeProblem } from "./tiers.ts";

@@ -1,7 +1,7 @@
 // A subject that nobody hears is more often a slip than a gap in the server's permissions.
 import { DeniedProblem, didYouMean, nearest, quote, TIERS, UsageProblem } from "@homelab-deploy/protocol";
 import { SubjectDenied } from "../exchange/inbox.ts";
-import type { HostFacts } from "../hosts/known-hosts.ts";
+import type { HostFacts } from "../hosts/host-facts.ts";
 import { fitsTemplate, tierOfSubject } from "./subjects.ts";
 
 /** Refuses a misspelt tier and a host's DNS name. Any other subject may reach a listener that discovery misses. */

@@ -8,7 +8,7 @@ import {
   type Tier,
   UsageProblem,
 } from "@homelab-deploy/protocol";
-import type { HostFacts } from "../hosts/known-hosts.ts";
+import type { HostFacts } from "../hosts/host-facts.ts";
 import { checkSubject } from "./mistakes.ts";
 import { isBroadcast, isChosen, isExcluded, isGlob, matches, type Selection } from "./selection.ts";
 import { candidates, describeForeignSubjects, subjectFor, tierOfSubject } from "./subjects.ts";

@@ -1,5 +1,5 @@
 import { hasLabels, type Labels, quote, type Tier, UsageProblem } from "@homelab-deploy/protocol";
-import type { HostFacts } from "../hosts/known-hosts.ts";
+import type { HostFacts } from "../hosts/host-facts.ts";
 
 /** Whom the user named. Subjects and patterns add up; tier, role and labels narrow. */
 export interface Selection {

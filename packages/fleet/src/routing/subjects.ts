@@ -1,7 +1,7 @@
 // The client's own templates say what a subject is for. A host's list only says whether it listens there.
 import { type Address, Name, type Reach, reachOf, subjectsOf, TIERS, type Tier } from "@homelab-deploy/protocol";
 import * as v from "valibot";
-import type { HostFacts } from "../hosts/known-hosts.ts";
+import type { HostFacts } from "../hosts/host-facts.ts";
 
 const patterns = new Map<string, RegExp>();
 

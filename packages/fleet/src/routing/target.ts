@@ -13,7 +13,7 @@ import type { Order } from "../exchange/orders.ts";
 import type { Observer, Report } from "../exchange/report.ts";
 import type { Surroundings } from "../exchange/surroundings.ts";
 import { byName } from "../hosts/by-name.ts";
-import { factsOf, type HostFacts } from "../hosts/known-hosts.ts";
+import { factsOf, type HostFacts } from "../hosts/host-facts.ts";
 import { explainDenial } from "./mistakes.ts";
 import { type Route, type Routing, routesTo } from "./routes.ts";
 import { expectationOf, isReached, NO_SELECTION, type Selection } from "./selection.ts";

@@ -1,6 +1,6 @@
 // A host's word for its own tier is not enough.
 import { Problem, type Tier, UsageProblem } from "@homelab-deploy/protocol";
-import type { HostFacts } from "../hosts/known-hosts.ts";
+import type { HostFacts } from "../hosts/host-facts.ts";
 
 /** With no tier named, each host must be known in the one that it claims. */
 export function checkTiers(chosen: HostFacts[], known: Map<string, HostFacts>): void {
