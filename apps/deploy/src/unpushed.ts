@@ -3,7 +3,7 @@ import { execFile } from "node:child_process";
 import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import type { Observer } from "@homelab-deploy/fleet";
-import { plural } from "@homelab-deploy/protocol";
+import { plural, shortBranch } from "@homelab-deploy/protocol";
 import type { Context } from "./command.ts";
 import { findInitRecord } from "./init-record.ts";
 import { isSameRepository } from "./setup/flake/url.ts";
@@ -84,7 +84,7 @@ async function readBranch(
         error ? reject(error) : resolve(stdout.split(/\s+/).filter(Boolean)),
       );
     });
-  const name = revision === "master" ? await masterOrDefault(git) : revision.replace(/^refs\/heads\//, "");
+  const name = revision === "master" ? await masterOrDefault(git) : shortBranch(revision);
   const [local, remote] = [`refs/heads/${name}`, `--remotes=*/${name}`];
   const unpushed = await git("rev-list", MOST_COMMITS, "--topo-order", local, "--not", remote, "--");
   if (unpushed.length === 0) return undefined;

@@ -17,13 +17,14 @@ import {
 import {
   AttributeName,
   choice,
+  isFullHash,
   MAX_JOB_STARTS_PER_MINUTE,
   Name,
   PublicKey,
   Revision,
+  shortBranch,
   Tier,
 } from "@homelab-deploy/protocol";
-import { isFullHash } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
 
 const NoSeed = v.pipe(
@@ -45,7 +46,7 @@ const TrustedKey = v.pipe(
 
 const Branch = v.pipe(
   v.string(),
-  v.transform((name) => name.replace(/^refs\/heads\//, "")),
+  v.transform(shortBranch),
   Revision,
   v.check((name) => !name.startsWith("refs/") && !isFullHash(name), "must be a branch, not a tag or a commit."),
 );

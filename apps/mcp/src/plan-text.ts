@@ -1,5 +1,5 @@
 import { describePlan, groupPlans } from "@homelab-deploy/fleet";
-import { cleanText, type Response } from "@homelab-deploy/protocol";
+import { cleanText, firstLines, type Response } from "@homelab-deploy/protocol";
 import { HOST_TEXT_BUDGET, quoteHost } from "./results.ts";
 
 const MAX_LINES_PER_PART = 25;
@@ -9,7 +9,7 @@ export function summarisePlans(hosts: Response[]): { details: string[]; plans: o
   const groups = groupPlans(hosts);
   const plans = groups.map(({ hostnames, plan }) => {
     const text = describePlan(plan)
-      .map(([heading, lines]) => `${heading}: ${firstOf(lines).join("\n  ")}`)
+      .map(([heading, lines]) => `${heading}: ${firstLines(lines, MAX_LINES_PER_PART).join("\n  ")}`)
       .join("\n");
     const { changes, reboot_required, size_change } = plan;
     return {
@@ -24,10 +24,4 @@ export function summarisePlans(hosts: Response[]): { details: string[]; plans: o
     details ? [`Changes on ${hostnames.join(", ")}:`, ...quoteHost(details)] : [],
   );
   return { details, plans };
-}
-
-function firstOf(lines: string[]): string[] {
-  return lines.length <= MAX_LINES_PER_PART
-    ? lines
-    : [...lines.slice(0, MAX_LINES_PER_PART), `… and ${lines.length - MAX_LINES_PER_PART} more`];
 }

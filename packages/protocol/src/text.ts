@@ -42,6 +42,11 @@ export function plural(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? "" : "s"}`;
 }
 
+/** The first `count` lines, and then one that says how many are left out. */
+export function firstLines(lines: string[], count: number): string[] {
+  return lines.length <= count ? lines : [...lines.slice(0, count), `… and ${lines.length - count} more`];
+}
+
 export function formatDuration(ms: number): string {
   if (ms < 9950) return `${Number((ms / 1000).toFixed(1))}s`;
   const seconds = Math.round(ms / 1000);

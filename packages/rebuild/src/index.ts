@@ -2,7 +2,7 @@ export * from "./git/commits.ts";
 export * from "./git/default-branch.ts";
 export { SHA1_BY_DEFAULT } from "./git/object-format.ts";
 export * from "./git/policy.ts";
-export { findNamed, isFullHash, looksLikeHash, noSuchRevision, type Refs, shortRef } from "./git/refs.ts";
+export { findNamed, noSuchRevision, type Refs } from "./git/refs.ts";
 export * from "./git/repository.ts";
 export * from "./nix/cache-repair.ts";
 export * from "./nix/changes.ts";

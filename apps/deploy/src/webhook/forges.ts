@@ -1,5 +1,5 @@
 import { isSecret, Refusal } from "@homelab-deploy/http";
-import { Commit, parseJson } from "@homelab-deploy/protocol";
+import { Commit, parseJson, shortBranch } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 
 export interface Push {
@@ -79,7 +79,7 @@ export function readPush(headers: Headers, body: Buffer, secret: string): Push |
   if (!ref.startsWith("refs/heads/")) return { ignored: "Only pushes to branches deploy." };
   return /^0+$/.test(commit)
     ? { ignored: "The branch was deleted." }
-    : { repository, branch: ref.slice("refs/heads/".length), commit };
+    : { repository, branch: shortBranch(ref), commit };
 }
 
 /** Either its secret token, or a signature by its signing token. */

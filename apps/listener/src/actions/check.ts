@@ -4,23 +4,23 @@ import {
   DEFAULT_REVISION,
   type Finding,
   formatBytes,
+  looksLikeHash,
   messageOf,
   type Reply,
   type RequestOf,
+  shortRef,
 } from "@homelab-deploy/protocol";
 import {
   describeRemote,
   doubtAbout,
   type FlakeUrl,
   findNamed,
-  looksLikeHash,
   mayBeUnchosen,
   noSuchRevision,
   parseFlakeUrl,
   type Refs,
   revisionMeant,
   System,
-  shortRef,
 } from "@homelab-deploy/rebuild";
 import { requiredTools } from "../job/launch.ts";
 import type { Service } from "../service/context.ts";

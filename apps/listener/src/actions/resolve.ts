@@ -1,12 +1,12 @@
-import { cleanText, messageOf, type Reply, type RequestOf, type Resolution } from "@homelab-deploy/protocol";
 import {
-  describeRemote,
-  findNamed,
+  cleanText,
   isFullHash,
-  noSuchRevision,
-  parseFlakeUrl,
-  revisionMeant,
-} from "@homelab-deploy/rebuild";
+  messageOf,
+  type Reply,
+  type RequestOf,
+  type Resolution,
+} from "@homelab-deploy/protocol";
+import { describeRemote, findNamed, noSuchRevision, parseFlakeUrl, revisionMeant } from "@homelab-deploy/rebuild";
 import type { Service } from "../service/context.ts";
 
 const MAX_REVISIONS = 50;

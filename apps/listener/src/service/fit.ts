@@ -1,6 +1,6 @@
 // Makes a reply fit NATS's max_payload.
 import type { ChangePlan, Finding, Generation, JobSummary, Reply } from "@homelab-deploy/protocol";
-import { isFinal } from "@homelab-deploy/protocol";
+import { firstLines, isFinal } from "@homelab-deploy/protocol";
 
 const CUT = " [… cut to fit NATS's max_payload …] ";
 const SHORTENED = "This answer is shortened to fit NATS's max_payload. Raise that on the server to see all of it.";
@@ -93,13 +93,11 @@ function newestGenerations(generations: Generation[], count: number): Generation
 }
 
 function limitedPlan(plan: ChangePlan, count: number): ChangePlan {
-  const first = (list: string[]): string[] =>
-    list.length > count ? [...list.slice(0, count), `… and ${list.length - count} more`] : list;
   return {
     ...plan,
-    commits: plan.commits && first(plan.commits),
-    packages: first(plan.packages),
-    units: first(plan.units),
+    commits: plan.commits && firstLines(plan.commits, count),
+    packages: firstLines(plan.packages, count),
+    units: firstLines(plan.units, count),
   };
 }
 

@@ -1,5 +1,4 @@
-import { revisionOf } from "@homelab-deploy/protocol";
-import { shortRef } from "@homelab-deploy/rebuild";
+import { revisionOf, shortRef } from "@homelab-deploy/protocol";
 import type { Job } from "./job-store.ts";
 
 /** A job says that it has started before it prints anything, so its whole log need not be read. */

@@ -1,4 +1,4 @@
-import { type HostState, type Response, Revision, shortCommit, type Tier } from "@homelab-deploy/protocol";
+import { type HostState, type Response, Revision, shortCommit, shortRef, type Tier } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import { queryOrder } from "../exchange/orders.ts";
 import type { Report } from "../exchange/report.ts";
@@ -43,7 +43,7 @@ export async function readStatus(
 
 /** The branch or tag that a ref names. */
 export function branchOf(ref: string | null | undefined): string | undefined {
-  return ref?.replace(/^refs\/(heads|tags)\//, "");
+  return typeof ref === "string" ? shortRef(ref) : undefined;
 }
 
 /** Such as "main 3f2a9c1e, generation 42". Empty for a host that will boot what it runs. */

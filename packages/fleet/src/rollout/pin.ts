@@ -1,4 +1,4 @@
-import { Fault, type Response, shortCommit, succeeded, type Tier } from "@homelab-deploy/protocol";
+import { Fault, looksLikeHash, type Response, shortCommit, succeeded, type Tier } from "@homelab-deploy/protocol";
 import { queryOrder } from "../exchange/orders.ts";
 import type { Target } from "../routing/target.ts";
 
@@ -65,7 +65,7 @@ async function resolveOn(
 
 function commitFrom(hostname: string, answer: Response | undefined, revision: string): string | undefined {
   const resolution = answer && succeeded(answer) ? answer.resolutions?.[0] : undefined;
-  if (resolution?.commit || (resolution && /^[0-9a-f]{4,40}$/i.test(revision))) return resolution.commit ?? undefined;
+  if (resolution?.commit || (resolution && looksLikeHash(revision))) return resolution.commit ?? undefined;
   const said = resolution?.problem ?? answer?.message ?? "It did not answer.";
   throw new Fault(
     resolution ? "invalid_revision" : "repository_unreachable",

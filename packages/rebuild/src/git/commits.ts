@@ -1,11 +1,10 @@
 // The commits that a deploy would add and drop.
 import { existsSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { shortCommit } from "@homelab-deploy/protocol";
+import { shortCommit, shortRef } from "@homelab-deploy/protocol";
 import { firstOf } from "../nix/changes.ts";
 import type { Pin } from "../nix/flake-url.ts";
 import type { Git } from "./damage.ts";
-import { shortRef } from "./refs.ts";
 import type { Repository } from "./repository.ts";
 
 const MAX_COMMITS = 50;

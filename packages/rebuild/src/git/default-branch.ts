@@ -1,7 +1,7 @@
 // What a deploy takes where nobody has named a branch, and what may surprise about that. No I/O.
-import { DEFAULT_REVISION, quote, type RevisionFields } from "@homelab-deploy/protocol";
+import { DEFAULT_REVISION, quote, type RevisionFields, shortRef } from "@homelab-deploy/protocol";
 import type { FlakeUrl } from "../nix/flake-url.ts";
-import { defaultBranchOf, findNamed, type Refs, shortRef } from "./refs.ts";
+import { defaultBranchOf, findNamed, type Refs } from "./refs.ts";
 
 /** The revision itself, or the default branch where the request allows that and the revision is not there. */
 export function revisionMeant(refs: Refs, { revision, or_default }: RevisionFields): string {

@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { cleanLine, decodeFile, Fault, messageOf, shortCommit } from "@homelab-deploy/protocol";
+import { cleanLine, decodeFile, Fault, messageOf, shortCommit, shortRef } from "@homelab-deploy/protocol";
 import type { Repository } from "./repository.ts";
 
 const OTHER_SIGNATURES: [RegExp, string][] = [
@@ -13,7 +13,7 @@ export function allowedRefs(refs: string[], patterns: string[]): string[] {
   const all = new Set(refs);
   const globs = patterns.map((pattern) => ({ full: pattern.startsWith("refs/"), glob: new Bun.Glob(pattern) }));
   return refs.filter((ref) => {
-    const name = ref.replace(/^refs\/(heads|tags)\//, "");
+    const name = shortRef(ref);
     const shadowed = ref.startsWith("refs/tags/") && all.has(`refs/heads/${name}`);
     return globs.some(({ full, glob }) => (full ? glob.match(ref) : !shadowed && glob.match(name)));
   });

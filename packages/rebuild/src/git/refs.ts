@@ -1,4 +1,4 @@
-import { didYouMean, Fault, quote, shortCommit } from "@homelab-deploy/protocol";
+import { didYouMean, Fault, isFullHash, looksLikeHash, quote, shortCommit, shortRef } from "@homelab-deploy/protocol";
 import type { Pin } from "../nix/flake-url.ts";
 
 /** A repository's branches and tags, by full name, each with its commit. */
@@ -15,15 +15,6 @@ export function parseRefs(listing: string): Refs {
     if (hash && ref) commits.set(ref, hash);
   }
   return { commits, defaultRef: /^ref: (\S+)\tHEAD$/m.exec(listing)?.[1] };
-}
-
-export function looksLikeHash(revision: string): boolean {
-  return /^[0-9a-f]{4,40}$/i.test(revision);
-}
-
-/** Such a revision always means that commit, whatever a branch or tag is named. */
-export function isFullHash(revision: string): boolean {
-  return revision.length === 40 && looksLikeHash(revision);
 }
 
 /** The branch or tag of exactly that name. */
@@ -63,8 +54,4 @@ export function noSuchRevision(refs: Refs, revision: string, repository: string)
       ? `Its default branch is ${quote(main)}: pass --branch ${main}, or set branch in config.toml.`
       : guess || "Check the name, and that it is pushed.";
   return new Fault("invalid_revision", `No ${kinds} ${quote(revision)} in ${repository}.`, remedy);
-}
-
-export function shortRef(ref: string): string {
-  return ref.replace(/^refs\/(heads|tags)\//, "");
 }

@@ -1,11 +1,11 @@
 import { rmSync } from "node:fs";
-import { cleanText, Fault, formatDuration, quote, shortCommit } from "@homelab-deploy/protocol";
+import { cleanText, Fault, formatDuration, looksLikeHash, quote, shortCommit } from "@homelab-deploy/protocol";
 import type { Machine } from "../nix/explain.ts";
 import { describeRemote, type FlakeUrl, type Pin } from "../nix/flake-url.ts";
 import { type Captured, capture, type Environment } from "../process/run.ts";
 import { type Git, isDamaged } from "./damage.ts";
 import { requireSha1, SHA1_BY_DEFAULT } from "./object-format.ts";
-import { bestRef, findNamed, looksLikeHash, noSuchRevision, parseRefs, type Refs } from "./refs.ts";
+import { bestRef, findNamed, noSuchRevision, parseRefs, type Refs } from "./refs.ts";
 
 /** Listing refs is quick wherever the repository is reachable at all. */
 const LIST_DEADLINE_MS = 60_000;

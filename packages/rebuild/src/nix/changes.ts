@@ -1,4 +1,4 @@
-import { cleanLine } from "@homelab-deploy/protocol";
+import { cleanLine, firstLines } from "@homelab-deploy/protocol";
 import type { Environment } from "../process/run.ts";
 import { runNix } from "../system/profile.ts";
 
@@ -29,5 +29,5 @@ export function firstOf(text: string, count: number): string[] {
     .split("\n")
     .map((line) => cleanLine(line, 200))
     .filter(Boolean);
-  return lines.length <= count ? lines : [...lines.slice(0, count), `… and ${lines.length - count} more`];
+  return firstLines(lines, count);
 }

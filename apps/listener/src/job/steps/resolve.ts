@@ -1,4 +1,4 @@
-import { asFault, shortCommit } from "@homelab-deploy/protocol";
+import { asFault, shortCommit, shortRef } from "@homelab-deploy/protocol";
 import {
   doubtAbout,
   mayBeUnchosen,
@@ -6,7 +6,6 @@ import {
   requireAllowedRef,
   requireSigner,
   revisionMeant,
-  shortRef,
 } from "@homelab-deploy/rebuild";
 import type { Wanted } from "../../state/approvals.ts";
 import type { Approval } from "../../state/formats.ts";
