@@ -1,15 +1,10 @@
-import { mkdirSync } from "node:fs";
+import { withOwnStore } from "../lab/builder.ts";
 import type { Lab } from "../lab/lab.ts";
 import { binary, Process } from "../lab/processes.ts";
 
 /** Starts a builder with a store of its own, so that hosts have something to download. The mounts need root. */
 export async function startWithOwnStore(lab: Lab, flags: Record<string, string>) {
-  const mounts = ["store", "var"].map((name) => {
-    mkdirSync(lab.path(`own/${name}`), { recursive: true });
-    return `mount --bind ${lab.path(`own/${name}`)} ${lab.path(`nix/${name}`)}`;
-  });
-  const env = { ...lab.env, XDG_CACHE_HOME: lab.path("own/cache") };
-  const prefix = ["unshare", "--mount", "sh", "-ec", `${mounts.join("; ")}; exec "$@"`, "sh"];
+  const { env, prefix } = withOwnStore(lab);
   return startBuilder(lab, { "state-dir": lab.path("own/state"), ...flags }, env, prefix);
 }
 

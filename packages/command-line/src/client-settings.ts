@@ -2,6 +2,7 @@ import { join } from "node:path";
 import {
   DEFAULT_TEMPLATES,
   type FleetSettings,
+  type Inventory,
   responsePrefixFor,
   rootOf,
   SILENCE_MS,
@@ -41,13 +42,18 @@ export function fleetSettings(
     discoverSubject,
     responsePrefix: values["response-prefix"] ?? responsePrefixFor(discoverSubject),
     templates: values["deploy-subject"].length > 0 ? values["deploy-subject"] : derived,
-    inventory: { ...(values.inventory === undefined ? {} : readInventory(values.inventory)), ...config.hosts },
+    inventory: clientInventory(values.inventory, config),
     requireProof: values["require-proof"],
     stateDir: clientStateDir(env),
     remembers: true,
     discoverTimeoutMs: values["discover-timeout"],
     silenceMs: values["silence-timeout"],
   };
+}
+
+/** An entry under [hosts] in the config file replaces the one of that name in the --inventory file. */
+export function clientInventory(file: string | undefined, config: Config): Inventory {
+  return { ...(file === undefined ? {} : readInventory(file)), ...config.hosts };
 }
 
 export function clientStateDir(env: Environment): string {

@@ -1,4 +1,4 @@
-import { clientStateDir, EXIT, readInventory } from "@homelab-deploy/command-line";
+import { clientInventory, clientStateDir, EXIT } from "@homelab-deploy/command-line";
 import { Sightings } from "@homelab-deploy/fleet";
 import { didYouMean, quote, UsageProblem } from "@homelab-deploy/protocol";
 import { type Command, defineCommand, jsonFlag, offlineFlags } from "../command.ts";
@@ -14,7 +14,7 @@ export const forget: Command = defineCommand({
     if (hostnames.length === 0) throw new UsageProblem("No host is named.", "Write: hd-deploy forget HOST");
     const sightings = new Sightings(clientStateDir(env));
     const seen = sightings.names();
-    const inventory = { ...(values.inventory === undefined ? {} : readInventory(values.inventory)), ...config.hosts };
+    const inventory = clientInventory(values.inventory, config);
     const listed = hostnames.filter((hostname) => Object.hasOwn(inventory, hostname));
     const unseen = hostnames.find((hostname) => !seen.includes(hostname));
     if (unseen !== undefined) {

@@ -102,6 +102,12 @@ export function mergeReports(reports: Report[]): Report {
   };
 }
 
+/** Like `mergeReports`, but `ok` is judged from the whole, so a part without any host does not spoil it. */
+export function combineReports(reports: Report[]): Report {
+  const merged = mergeReports(reports);
+  return reportOf(merged.hosts, merged);
+}
+
 /** A report that says what `hosts` say. */
 export function reportOf(hosts: Response[], more: Partial<Report> = {}): Report {
   const report: Omit<Report, "ok"> = {

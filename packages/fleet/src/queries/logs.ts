@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { type JobSummary, type Response, succeeded } from "@homelab-deploy/protocol";
 import { queryOrder } from "../exchange/orders.ts";
-import { mergeReports, type Report, reportOf } from "../exchange/report.ts";
+import { combineReports, type Report, reportOf } from "../exchange/report.ts";
 import type { Target } from "../routing/target.ts";
 
 export interface LogOptions {
@@ -29,8 +29,7 @@ export async function followLogs(target: Target, options: LogOptions): Promise<R
     observer: () => {},
   });
   const rest = await Promise.all(first.hosts.map((page) => readOn(page, target, options)));
-  const { ok: _, ...merged } = mergeReports([{ ...first, hosts: [] }, ...rest]);
-  return reportOf(merged.hosts, merged);
+  return combineReports([{ ...first, hosts: [] }, ...rest]);
 }
 
 async function readOn(first: Response, target: Target, options: LogOptions): Promise<Report> {

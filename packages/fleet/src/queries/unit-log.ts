@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { type RequestOf, type Response, succeeded } from "@homelab-deploy/protocol";
 import { queryOrder } from "../exchange/orders.ts";
-import { mergeReports, type Report, reportOf } from "../exchange/report.ts";
+import { combineReports, type Report, reportOf } from "../exchange/report.ts";
 import type { Target } from "../routing/target.ts";
 import type { LogOptions } from "./logs.ts";
 
@@ -14,8 +14,7 @@ type Wanted = Pick<RequestOf<"journal">, "unit" | "since_ms" | "tail">;
 export async function followUnitLog(target: Target, wanted: Wanted, options: Omit<LogOptions, "job">): Promise<Report> {
   const first = await target.send(queryOrder({ action: "journal", ...wanted }), { observer: () => {} });
   const rest = await Promise.all(first.hosts.map((page) => readOn(page, wanted.unit, target, options)));
-  const merged = mergeReports([{ ...first, hosts: [] }, ...rest]);
-  return reportOf(merged.hosts, merged);
+  return combineReports([{ ...first, hosts: [] }, ...rest]);
 }
 
 async function readOn(

@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Problem, type RollbackAction } from "@homelab-deploy/protocol";
 import { cancelOrder, rollbackOrder } from "../exchange/orders.ts";
-import { mergeReports, type Report, reportOf } from "../exchange/report.ts";
+import { combineReports, mergeReports, type Report, reportOf } from "../exchange/report.ts";
 import { followLogs, type LogOptions } from "../queries/logs.ts";
 import { readAccount } from "./account.ts";
 import { askHosts, KEPT_STEPS, openJobs, type Reach, selectionOf } from "./ask.ts";
@@ -104,8 +104,7 @@ export function readRolloutLogs(
       await sleep(POLL_MS);
     }
     if (reports.size === 0) throw new Problem(`No host has a job of the deploy ${record.plan.id}.`);
-    const merged = mergeReports([...reports.values()]);
-    return reportOf(merged.hosts, merged);
+    return combineReports([...reports.values()]);
   });
 }
 
