@@ -4,12 +4,13 @@ import { dirname, join, normalize } from "node:path";
 import { ERROR_CODES } from "@homelab-deploy/protocol";
 import { REPOSITORY, run } from "./lab/processes.ts";
 
-const SHARED = ["protocol", "bus", "command-line", "http"];
+const SHARED = ["protocol", "bus", "command-line", "files", "http"];
 const MAY_IMPORT = {
   "packages/protocol": [],
+  "packages/files": [],
   "packages/bus": ["protocol"],
   "packages/rebuild": ["protocol"],
-  "packages/fleet": ["protocol", "bus"],
+  "packages/fleet": ["protocol", "bus", "files"],
   "packages/command-line": ["protocol"],
   "packages/http": ["protocol"],
   "apps/listener": [...SHARED, "rebuild"],

@@ -1,5 +1,6 @@
-import { existsSync, mkdirSync, renameSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync } from "node:fs";
 import { join } from "node:path";
+import { replaceFile } from "@homelab-deploy/files";
 import { messageOf, UsageProblem } from "@homelab-deploy/protocol";
 import { fleetModule } from "./files/fleet-module.ts";
 import { asAccount, asAuthorizationBlock, asNixSettings } from "./files/nats-users.ts";
@@ -70,8 +71,7 @@ function save(file: string, content: string): void {
   try {
     mkdirSync(join(file, "../.."), { recursive: true });
     mkdirSync(join(file, ".."), { recursive: true, mode: file.endsWith(".gitignore") ? 0o700 : 0o777 });
-    writeFileSync(`${file}.new`, content, { flush: true });
-    renameSync(`${file}.new`, file);
+    replaceFile(file, content, { flush: "content" });
   } catch (cause) {
     throw new UsageProblem(`Cannot write ${file}: ${messageOf(cause)}.`, "Choose a --dir that you may write to.", {
       cause,

@@ -1,6 +1,7 @@
-import { mkdirSync, renameSync, writeFileSync } from "node:fs";
+import { mkdirSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { readTextFile } from "@homelab-deploy/command-line";
+import { replaceFile } from "@homelab-deploy/files";
 import { Commit, JobId, parseJson } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 
@@ -63,7 +64,6 @@ export class Backlog {
       handled,
     };
     mkdirSync(dirname(this.file), { recursive: true, mode: 0o700 });
-    writeFileSync(`${this.file}.new`, `${JSON.stringify(content)}\n`, { flush: true });
-    renameSync(`${this.file}.new`, this.file);
+    replaceFile(this.file, `${JSON.stringify(content)}\n`, { flush: "content" });
   }
 }

@@ -1,15 +1,5 @@
-import {
-  closeSync,
-  existsSync,
-  fsyncSync,
-  openSync,
-  readFileSync,
-  renameSync,
-  rmSync,
-  unlinkSync,
-  writeFileSync,
-} from "node:fs";
-import { dirname } from "node:path";
+import { existsSync, readFileSync, renameSync, unlinkSync } from "node:fs";
+import { replaceFile } from "@homelab-deploy/files";
 import { errnoOf, parseJson } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 
@@ -43,7 +33,7 @@ export class StoredFile<T extends object> {
   }
 
   write(value: T): void {
-    replaceFile(this.path, `${JSON.stringify({ version: FORMAT_VERSION, ...value })}\n`, this.durable);
+    replaceStateFile(this.path, `${JSON.stringify({ version: FORMAT_VERSION, ...value })}\n`, this.durable);
   }
 
   /** Says whether this call was the one that removed it. */
@@ -57,26 +47,12 @@ export class StoredFile<T extends object> {
   }
 }
 
-export function replaceFile(path: string, text: string, durable: boolean): void {
-  const staged = `${path}.${process.pid}.tmp`;
-  try {
-    writeFileSync(staged, text, { mode: 0o600 });
-    if (durable) sync(staged);
-    renameSync(staged, path);
-    if (durable) sync(dirname(path));
-  } finally {
-    rmSync(staged, { force: true });
-  }
+/** Replaces a file that only its owner may read. A `durable` one outlasts a power cut. */
+export function replaceStateFile(path: string, text: string, durable: boolean): void {
+  replaceFile(path, text, { mode: 0o600, flush: durable ? "content and name" : "nothing" });
 }
 
-export function sync(path: string): void {
-  const fd = openSync(path, "r");
-  try {
-    fsyncSync(fd);
-  } finally {
-    closeSync(fd);
-  }
-}
+export { sync } from "@homelab-deploy/files";
 
 /** For a write whose loss is harmless, where a full disk must not stop the work. */
 export function bestEffort(write: () => void): void {

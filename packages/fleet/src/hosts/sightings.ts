@@ -1,5 +1,6 @@
-import { mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { mkdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { replaceFile } from "@homelab-deploy/files";
 import {
   type Announcement,
   errnoOf,
@@ -88,9 +89,7 @@ export class Sightings {
 
   private write(hosts: Sighting[]): void {
     mkdirSync(dirname(this.file), { recursive: true, mode: 0o700 });
-    const staged = `${this.file}.${crypto.randomUUID()}.tmp`;
-    writeFileSync(staged, `${JSON.stringify({ version: 1, hosts })}\n`, { flush: true });
-    renameSync(staged, this.file);
+    replaceFile(this.file, `${JSON.stringify({ version: 1, hosts })}\n`, { flush: "content" });
   }
 }
 

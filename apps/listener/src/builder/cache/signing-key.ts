@@ -2,7 +2,7 @@ import { createPrivateKey, createPublicKey, type KeyObject, randomBytes, sign } 
 import { existsSync, mkdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { errnoOf, messageOf, UsageProblem } from "@homelab-deploy/protocol";
-import { replaceFile } from "../../state/stored-file.ts";
+import { replaceStateFile } from "../../state/stored-file.ts";
 
 export interface SigningKey {
   /** The secret key, in the form that Nix reads. */
@@ -36,7 +36,7 @@ export function openSigningKey(stateDir: string): SigningKey {
     publicKey: `${name}:${bytes.subarray(KEY_BYTES).toString("base64")}`,
     sign: (text) => `${name}:${sign(null, Buffer.from(text), secret).toString("base64")}`,
     restore() {
-      if (!existsSync(file)) replaceFile(file, stored, true);
+      if (!existsSync(file)) replaceStateFile(file, stored, true);
     },
   };
 }
@@ -50,7 +50,7 @@ function readOrMake(stateDir: string, file: string): string {
     }
     const text = newKey();
     mkdirSync(stateDir, { recursive: true, mode: 0o700 });
-    replaceFile(file, text, true);
+    replaceStateFile(file, text, true);
     return text;
   } catch (cause) {
     throw new UsageProblem(

@@ -3,7 +3,7 @@ import { dirname } from "node:path";
 import { errnoOf, isRecord, parseJson } from "@homelab-deploy/protocol";
 import { lastBytes } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
-import { bestEffort, FORMAT_VERSION, replaceFile, sync } from "../stored-file.ts";
+import { bestEffort, FORMAT_VERSION, replaceStateFile, sync } from "../stored-file.ts";
 import { Entry } from "./entries.ts";
 import { replay } from "./past.ts";
 
@@ -32,7 +32,7 @@ export class JournalFile {
     const bytes = this.bytes();
     const cut = bytes.indexOf(NEWLINE, bytes.length - MAX_JOURNAL_BYTES / 2) + 1;
     const checkpoint = lineOf({ type: "checkpoint", at: Date.now(), past: replay(parse(bytes.subarray(0, cut))) });
-    replaceFile(this.path, checkpoint + bytes.toString("utf8", cut), true);
+    replaceStateFile(this.path, checkpoint + bytes.toString("utf8", cut), true);
   }
 
   private bytes(): Buffer {
