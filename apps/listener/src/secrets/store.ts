@@ -1,8 +1,9 @@
 import { existsSync, mkdirSync, readdirSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { sync } from "@homelab-deploy/files";
 import { Base64, type SecretValues } from "@homelab-deploy/protocol";
 import * as v from "valibot";
-import { StoredFile, sync } from "../state/stored-file.ts";
+import { StoredFile } from "../state/stored-file.ts";
 
 const StoredSecret = v.object({ value: Base64, since: v.number() });
 type StoredSecret = v.InferOutput<typeof StoredSecret>;

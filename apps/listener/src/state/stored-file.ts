@@ -52,8 +52,6 @@ export function replaceStateFile(path: string, text: string, durable: boolean): 
   replaceFile(path, text, { mode: 0o600, flush: durable ? "content and name" : "nothing" });
 }
 
-export { sync } from "@homelab-deploy/files";
-
 /** For a write whose loss is harmless, where a full disk must not stop the work. */
 export function bestEffort(write: () => void): void {
   try {

@@ -1,8 +1,10 @@
 // The frame around every change to a host: it is in the journal before it begins, and is undone if it fails.
+
+import { sync } from "@homelab-deploy/files";
 import { changesRunningSystem, type DeployAction, Fault, setsProfile } from "@homelab-deploy/protocol";
 import type { Snapshot } from "@homelab-deploy/rebuild";
 import { sameSystems } from "../../state/journal/links.ts";
-import { bestEffort, sync } from "../../state/stored-file.ts";
+import { bestEffort } from "../../state/stored-file.ts";
 import { type Activation, SwitchLocked } from "../activation/activation.ts";
 import { isSwitching } from "../activation/control.ts";
 import type { JobContext } from "../context.ts";

@@ -1,10 +1,11 @@
+import { sync } from "@homelab-deploy/files";
 import { cleanLine, Fault, MAX_REQUESTED_TIMEOUT_MS, type RebootMode } from "@homelab-deploy/protocol";
 import { capture, describeExit, isBooting } from "@homelab-deploy/rebuild";
 import type { Reboot } from "../../state/formats.ts";
 import type { Observation } from "../../state/journal/entries.ts";
 import { baseOf } from "../../state/journal/links.ts";
 import { hasFailedBoot, soundSystems, standingOf } from "../../state/journal/standing.ts";
-import { bestEffort, sync } from "../../state/stored-file.ts";
+import { bestEffort } from "../../state/stored-file.ts";
 import type { JobContext } from "../context.ts";
 import { failure, inPlace, noReboot, type Outcome, rollbackFailure } from "../outcome.ts";
 import { readBaseline } from "./baseline.ts";

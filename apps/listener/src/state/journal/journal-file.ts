@@ -1,9 +1,10 @@
 import { appendFileSync, readFileSync, statSync } from "node:fs";
 import { dirname } from "node:path";
+import { sync } from "@homelab-deploy/files";
 import { errnoOf, isRecord, parseJson } from "@homelab-deploy/protocol";
 import { lastBytes } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
-import { bestEffort, FORMAT_VERSION, replaceStateFile, sync } from "../stored-file.ts";
+import { bestEffort, FORMAT_VERSION, replaceStateFile } from "../stored-file.ts";
 import { Entry } from "./entries.ts";
 import { replay } from "./past.ts";
 
