@@ -6,6 +6,7 @@ import { Fault, type FleetSettings, MAX_PENDING_PUSHES, messageOf, Problem, succ
 import { Backlog, type Handled, type Push } from "./backlog.ts";
 import { Deployer } from "./deployer.ts";
 import type { Hook } from "./hooks.ts";
+import { classifyPush, findEarlier } from "./repeats.ts";
 import { isPassing, isSuperseded, isWorthRedelivery, isWorthRetrying, MAX_ATTEMPTS, pauseAfter } from "./retry.ts";
 
 /** How a push ended. The commit is a later one where that took its place. */
@@ -112,29 +113,29 @@ export class Queue {
   /** Events arrive in any order, so the branch's tip decides. Failing that, the hosts refuse what is behind them. */
   private async attempt(turn: Turn, waiting: Pending[]): Promise<Report> {
     const { hook } = turn.chosen;
-    const needsTip = waiting.length > 1 || (!turn.chosen.push.id && this.earlierOf(hook, turn.chosen.push));
+    const handled = this.handled[hook.key] ?? [];
+    const needsTip = waiting.length > 1 || findEarlier(turn.chosen.push, handled);
     const tip = needsTip && !turn.chosen.push.working ? await this.deployer.tipOf(hook) : undefined;
     const newest = waiting.find(({ push }) => (push.commit === undefined ? !push.id : push.commit === tip));
     if (newest && !turn.chosen.push.working) Object.assign(turn, { chosen: newest, covered: waiting });
 
     const { push } = turn.chosen;
-    const earlier = push.id ? undefined : this.earlierOf(hook, push);
-    const isRepeat = earlier !== undefined && earlier === this.handled[hook.key]?.at(-1);
-    // Only a force push makes an older commit the tip again.
-    if (earlier && !isRepeat && tip === undefined)
+    const seen = classifyPush(push, handled, tip);
+    const redelivered = seen.kind === "redelivery" ? seen.earlier : undefined;
+    if (seen.kind === "unknown")
       throw new Fault("repository_unreachable", "No host can tell whether this is an old event or a force push.");
-    if (isRepeat ? !this.mayOwe(earlier) : earlier && push.commit !== tip)
+    if (seen.kind === "outdated" || (redelivered && !this.mayOwe(redelivered)))
       throw new Repeat("That push has been deployed already.");
 
     if (push.commit === undefined && !push.id) {
       push.commit = await this.deployer.pin(hook);
       [push.asTip, push.requested] = [true, true];
     }
-    push.id ??= (isRepeat && earlier.id) || crypto.randomUUID();
+    push.id ??= redelivered?.id || crypto.randomUUID();
     push.working = true;
     this.save();
     this.log.info("deploying", { repository: hook.repository, branch: hook.branch, commit: push.commit, id: push.id });
-    return this.deployer.deploy(hook, push.id, push, isRepeat ? isWorthRedelivery : isPassing);
+    return this.deployer.deploy(hook, push.id, push, redelivered ? isWorthRedelivery : isPassing);
   }
 
   /** Says whether the push is to be tried again. */
@@ -161,10 +162,6 @@ export class Queue {
     else this.logResult(chosen, report, again);
     if (!again) for (const { done } of covered) done.resolve({ commit, report });
     return again;
-  }
-
-  private earlierOf(hook: Hook, { commit, requested }: Push): Handled | undefined {
-    return requested ? undefined : this.handled[hook.key]?.find((each) => each.commit === commit);
   }
 
   private mayOwe({ id }: Handled): boolean {
