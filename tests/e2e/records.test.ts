@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { Lab } from "../lab/lab.ts";
-import { kill } from "../lab/processes.ts";
+import { binary, kill, Process } from "../lab/processes.ts";
 import { until } from "../lab/wait.ts";
 
 const running = (lab) => Object.values(lab.hosts).map((host) => host.notes.running);
@@ -181,4 +181,15 @@ test("records are bounded, a torn one still opens, and a deploy goes on where no
   writeFileSync(dir, "");
   const done = await lab.cli(["deploy.test.all", "--batch", "1"]);
   expect([done.code, done.stderr]).toEqual([0, expect.stringContaining("Cannot keep this deploy's record")]);
+});
+
+test("a command with --job takes its inventory from a pipe, which can be read only once", async () => {
+  await using lab = await Lab.start({ a: {} });
+  const { id } = await lab.deploy("a");
+  const script = `exec "$@" --job ${id} --json --inventory <(echo '{"a": {"tier": "test"}}')`;
+  for (const command of ["status", "logs", "cancel", "rollback"]) {
+    const argv = ["bash", "-c", script, "bash", binary("hd-deploy"), command];
+    const done = await new Process(argv, { env: lab.clientEnv }).exited;
+    expect(done.code, done.output).toBe(0);
+  }
 });

@@ -10,7 +10,9 @@ type JobValues = Values<typeof targetFlags> & { job: string | undefined };
 
 /** The record that --job names, if a client of this user has kept one. */
 export function findRecord(values: JobValues, { config, env }: Context): StoredRollout | undefined {
-  return values.job ? new RecordStore(fleetSettings("hd-deploy", values, config, env)).find(values.job) : undefined;
+  if (!values.job) return undefined;
+  // Records need no inventory. It is read once, for the hosts, because `--inventory <(…)` cannot be read twice.
+  return new RecordStore(fleetSettings("hd-deploy", { ...values, inventory: undefined }, config, env)).find(values.job);
 }
 
 /** The deploy that --job names, where no target narrows it. */
