@@ -79,7 +79,7 @@ async function runCommand(args: string[], env: Environment, signal: AbortSignal)
   const rest = named ? args.toSpliced(at, 1) : args;
   if (await answerHelp(rest, { ...command, name: `hd-deploy ${named ? word : "deploy"}` })) return EXIT.ok;
 
-  // A bare hostname is no short form: a misspelt command must never deploy.
+  // Without a command, only a subject or an alias deploys. A bare word may be a misspelt command.
   if (!named && !word.includes(".")) {
     const aliases = readAliases(loadConfig(scanOnly("config", args, allFlags), env), env);
     if (!aliases.get(word) && word === "version") return runCommand(["--version"], env, signal);

@@ -79,7 +79,7 @@ export function readSelection(
   return selection;
 }
 
-/** A role or label that lingers in the environment may narrow a target, but is none. */
+/** Only a typed argument names a target. A role or label from the environment can only narrow one. */
 export function namesTarget({ positionals, given }: Pick<Context, "positionals" | "given">): boolean {
   return positionals.length > 0 || ["all", "role", "label"].some((flag) => given.has(flag));
 }

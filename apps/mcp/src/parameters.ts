@@ -57,7 +57,7 @@ export function hasTarget({ hostname, role, all }: Named): boolean {
   return hostname !== undefined || role !== undefined || all === true;
 }
 
-/** No target never means all. */
+/** A call without a target is an error, and never means all hosts. */
 export function selectionOf({ hostname, role, all = false }: Named): Selection {
   const given = [hostname !== undefined, role !== undefined, all].filter(Boolean).length;
   if (given !== 1) {

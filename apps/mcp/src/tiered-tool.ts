@@ -5,7 +5,7 @@ import type * as v from "valibot";
 import type { Settings } from "./settings.ts";
 import { type Call, type Definition, defineTool, described, type Tool } from "./tool.ts";
 
-/** A call's way to its hosts: one tier, with the key for it. */
+/** A call that is limited to one tier, with the key for that tier. */
 export interface TieredCall extends Call {
   tier: Tier;
   reach<T>(selection: Omit<Selection, "tier">, work: (target: Target) => Promise<T>, own?: Partial<Call>): Promise<T>;

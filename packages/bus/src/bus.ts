@@ -117,7 +117,9 @@ export class Bus {
     this.emit({ type: "connected", server: connection.server });
   }
 
-  /** Permissions can be mended with a reload of the server, which tells its clients nothing. */
+  /**
+   * A reload of the server may grant the permission without telling its clients, so a denied subscription is retried.
+   */
   private onDenied(denial: Denial): void {
     const { operation, subject } = denial;
     this.emit({ type: "denied", ...denial });
@@ -134,7 +136,7 @@ export class Bus {
       each.cancel?.();
       each.cancel = connection.subscribe(subject, each.receive, each.queue);
     }
-    // NATS never says yes. Another denial would have replaced the timer by the end of the flush.
+    // NATS reports denials but never success. If the timer is unchanged after the flush, no new denial has come.
     if (!(await connection.flush()) || this.denied.get(subject) !== timer) return;
     clearTimeout(timer);
     this.denied.delete(subject);

@@ -7,13 +7,13 @@ import { DEFAULT_MAX_PAYLOAD, encodeWithin } from "./payload.ts";
 import { readSignature, type Signature, signAnswer, signRequest } from "./signature.ts";
 
 export interface Delivery {
-  /** The subject that was subscribed to. The server's word for it is not taken, or it could redirect a signed request. */
+  /** The subject that was subscribed to, and not the one that the server names: it could redirect a signed request. */
   subject: string;
   /** Where the server says that it was published, which tells what a wildcard has matched. */
   sentTo: string;
   bytes: Uint8Array;
   signature: Signature | undefined;
-  /** The server's word that nobody subscribes to what was published with this reply subject. */
+  /** The server reports that the request with this reply subject had no subscriber. */
   nobodyListens: boolean;
 }
 

@@ -51,7 +51,8 @@ async function attempt(
       .catch(() => undefined);
     return detection;
   };
-  // With the wrong transport both sides may wait for the other. Looking meanwhile keeps the error within the timeout.
+  // With the wrong transport both sides may wait for the other. Probing the port from halfway lets the error say so in
+  // time.
   const halfway = setTimeout(detect, settings.connectTimeoutMs / 2);
   let refusal: unknown;
   try {

@@ -9,7 +9,7 @@ import { parseSshKey } from "./ssh-key.ts";
 export interface Key {
   publicKey: string;
   jwt: string | undefined;
-  /** SSH trusts its signatures too, so it must not sign whatever a server asks. */
+  /** An SSH key's signature is also good for an SSH login, so it must not sign whatever a server asks. */
   isSshKey: boolean;
   sign(data: Uint8Array): Buffer;
 }

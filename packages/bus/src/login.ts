@@ -9,7 +9,7 @@ const NATS_NONCE = /^[\w+/-]{15}[\w+/=-]?$/;
 export class NonceProblem extends BusProblem {}
 
 export function answerNonce(key: Key, server: string, nonce: string = ""): { nkey: string; sig: string; jwt?: string } {
-  // The bytes are what gets signed, so they are what is checked.
+  // The pattern is checked against the very bytes that get signed, and not against the string.
   const bytes = Buffer.from(nonce);
   if (key.isSshKey && bytes.length > 0 && !NATS_NONCE.test(bytes.toString("latin1"))) {
     throw new NonceProblem(

@@ -37,7 +37,10 @@ function tidyHost(host: unknown): unknown {
   return Object.fromEntries(entries);
 }
 
-/** The parser gives no position. The broken line is the first after which it never gets to a marker. */
+/**
+ * JSON.parse gives no position. So a marker is put after each line in turn: if the error is not about the marker, the
+ * mistake comes before it.
+ */
 function brokenLine(text: string): number {
   const lines = text.trimEnd().split("\n");
   const fails = (count: number): boolean => {

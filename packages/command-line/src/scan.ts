@@ -61,7 +61,7 @@ function tokenise(args: string[], flags: Flags): Token[] {
       { type: kind === "toggle" ? ("boolean" as const) : ("string" as const), ...(short && { short }) },
     ]),
   );
-  // What is no value of such a flag, and no misspelling of one, is the next argument.
+  // A flag that may stand alone takes the next argument only if that is one of its values, or a misspelling of one.
   const completed = args.map((arg, index) => {
     const bare = arg.startsWith("--") && Object.hasOwn(flags, arg.slice(2)) ? flags[arg.slice(2)]?.bare : undefined;
     return bare && nearest(args[index + 1] ?? "", bare) === undefined ? `${arg}=${bare[0]}` : arg;

@@ -47,7 +47,7 @@ export function nameKey(name: string): string {
   return name.trim().toLowerCase().replaceAll("_", "-");
 }
 
-/** Text that was copied from a web page often has these in place of spaces. */
+/** Text that was copied from a web page often has no-break or zero-width spaces. */
 export function plainSpaces(text: string): string {
   return text.replace(/[\u00a0\u2007\u202f]/g, " ").replace(/[\u200b\ufeff]/g, "");
 }

@@ -49,7 +49,7 @@ function place(word: string, columns: number, lead: string, margin: string): str
   if (spare >= LEAST_INDENT && margin.trim() === "") return [lead.trimEnd(), " ".repeat(spare) + word].filter(Boolean);
   // The terminal folds a long path or URL itself, so that it can still be copied whole.
   if (PLAIN_WORD.test(word)) return [lead + word];
-  // Other characters can look like our marks and like spaces, so they must not reach the left edge.
+  // A word with other characters is folded here. At the left edge, it could imitate one of our own lines.
   const lines: string[] = [];
   let current = lead;
   for (const character of word) {

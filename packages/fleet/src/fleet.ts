@@ -15,7 +15,7 @@ import { checkSelection, type Selection } from "./routing/selection.ts";
 import { tierSubject } from "./routing/subjects.ts";
 import { Target } from "./routing/target.ts";
 
-/** A client's dealings with the hosts, for the length of one command. */
+/** A client's connection to the hosts, for the length of one command. */
 export class Fleet {
   /** The answers that were ignored. */
   readonly warnings: Warnings;

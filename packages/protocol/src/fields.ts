@@ -11,7 +11,10 @@ export const SafeLine = v.pipe(
   v.transform((text) => cleanLine(text)),
 );
 
-/** Cannot hold a sentence. Wider than our own names, because other listeners have their own rules. */
+/**
+ * One word, so that a host cannot put a message in it. Wider than our own names, because other listeners have their own
+ * rules.
+ */
 export const Word = v.pipe(v.string(), v.regex(/^[\w.+-]{1,128}$/));
 export const StorePath = v.pipe(v.string(), v.regex(/^\/[!-~]{1,512}$/));
 export const Count = v.pipe(v.number(), v.safeInteger(), v.minValue(0));

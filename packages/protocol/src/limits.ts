@@ -28,7 +28,7 @@ export const RESEND_WINDOW_MS = 60_000;
 /** By then a request's client has reported the host as silent, and may have deployed something else. */
 export const MAX_UNREAD_MS = SILENCE_MS;
 
-/** Nobody iterates this fast by hand. */
+/** More than any person starts, so only a runaway script meets it. */
 export const MAX_JOB_STARTS_PER_MINUTE = 60;
 export const MAX_REQUEST_LINES_PER_SECOND = 200;
 /** How far a signed request's time may be from the host's clock, either way. */

@@ -103,7 +103,7 @@ export function parseRequest({ body, size }: { body: Record<string, unknown>; si
   throw new Fault(code, `The request's ${describeIssue(parsed.issues)}${given}`);
 }
 
-/** Jobs are stored under names that an old listener can read, because a rollback may bring one back to report them. */
+/** Stores `revert` as `rollback`: a rollback may bring back an old listener, which has to read the job to report it. */
 function withoutAlias(request: Request): Request {
   const row = ACTIONS[request.action];
   return "aliasOf" in row ? ({ ...request, action: row.aliasOf } as Request) : request;

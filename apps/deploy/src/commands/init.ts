@@ -93,7 +93,7 @@ export const init: Command = defineCommand({
     refuseArguments(context);
     const defaultConfig = defaultConfigFile(context.env);
     const hosts: Inventory = values.inventory === undefined ? {} : readInventory(values.inventory);
-    // A secret that the flake has taken from a host must not go on being pushed there.
+    // An explicit undefined overrides hosts.json in the merge, so a host that declares no secrets any more gets none.
     for (const host of Object.values(hosts)) host.secrets ??= undefined;
     for (const [name, tier, role = null] of values.host) {
       if (values.host.filter(([other]) => other === name).length > 1)
@@ -125,7 +125,9 @@ export const init: Command = defineCommand({
   },
 });
 
-/** init keeps these for good, so a variable that was set for a listener or for one deploy must not reach them. */
+/**
+ * init stores these flags' values, so they must not come from a variable that was set for a listener or for one deploy.
+ */
 function typedOnly<T>(flag: Flag<T>): Flag<T> {
   return { ...flag, typedOnly: true };
 }

@@ -20,7 +20,7 @@ import { readHooks } from "../webhook/hooks.ts";
 import { Queue } from "../webhook/queue.ts";
 import { routes } from "../webhook/routes.ts";
 
-/** For the calls that wait for a result to hear that there will be none. */
+/** Time to tell the calls that wait for a result that the service is stopping. */
 const ANSWER_GRACE_MS = 500;
 
 export const serve: Command = defineCommand({

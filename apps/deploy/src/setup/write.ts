@@ -52,7 +52,8 @@ function renderFiles(plan: FleetPlan): Record<string, string> {
   return {
     "hosts.json": asJson(Object.fromEntries(inventory)),
     "config.toml": plan.configText,
-    // After those two, so that a run that is cut short leaves no old key in them that the record has forgotten.
+    // Written after hosts.json and config.toml. If a run is cut short, init.json still lists the old keys that those
+    // may hold.
     "init.json": asJson(record),
     "fleet.nix": fleetModule(plan),
     "nats-server.nix": serverModule(users, connection),

@@ -16,7 +16,10 @@ const Push = v.object({
   attempts: v.optional(v.number(), 0),
   /** An attempt was under way when the service stopped. */
   working: v.optional(v.boolean()),
-  /** CI has asked for the tip, and the commit is where that was. At first it is deployed even if a host has a later one. */
+  /**
+   * CI has asked for the branch, and `commit` was its tip then. The first attempt deploys it even to a host with a
+   * later commit.
+   */
   asTip: v.optional(v.boolean()),
 });
 export type Push = v.InferOutput<typeof Push>;
@@ -24,7 +27,7 @@ export type Push = v.InferOutput<typeof Push>;
 const Handled = v.object({ commit: Commit, id: v.optional(JobId) });
 export type Handled = v.InferOutput<typeof Handled>;
 
-// A release that knows only `pending` and `deployed` would deploy a started push from the beginning, so those are apart.
+// Started pushes have a list of their own, because an older release would deploy those in `pending` from the beginning.
 const Stored = v.object({
   version: v.literal(1),
   pending: v.array(Push),

@@ -18,7 +18,7 @@ import type { FleetSettings } from "@homelab-deploy/protocol";
 import type { Push } from "./backlog.ts";
 import type { Hook } from "./hooks.ts";
 
-/** The webhook's way to the hosts. */
+/** Resolves and deploys a webhook's pushes on the hosts. */
 export class Deployer {
   private readonly records: RecordStore;
   private readonly reach: Reach;

@@ -21,7 +21,7 @@ interface Pending {
   done: PromiseWithResolvers<Delivered>;
 }
 
-/** The push that is deployed next, and all that it stands for. */
+/** The push that is deployed next, and the waiting ones that get its result. */
 interface Turn {
   chosen: Pending;
   covered: Pending[];
@@ -64,7 +64,10 @@ export class Queue {
     this.working = this.work();
   }
 
-  /** Whether every host has had its turn at this push. Another would repeat a failure, or undo someone's rollback. */
+  /**
+   * Whether this is the latest push and no host still lacks it. Deploying it again would repeat a failure, or undo
+   * someone's rollback.
+   */
   isSettled(hook: Hook, commit: string): boolean {
     const latest = this.handled[hook.key]?.at(-1);
     return latest?.commit === commit && !this.pending.some((each) => each.hook === hook) && !this.mayOwe(latest);
@@ -151,7 +154,7 @@ export class Queue {
       ? stored.file.isCancelled || hasRun(stored.record)
       : report.hosts.some(({ status }) => status !== "rejected");
     if (commit && ran) this.remember(hook, { commit, id: push.id });
-    // Hosts have moved on from what the record of another push says, so that one would have to begin anew.
+    // This deploy has outdated the records of the entry's other pushes, so those start afresh under new ids.
     for (const other of ran ? this.pending : []) if (other.hook === hook && other !== chosen) other.push.id = undefined;
     push.working = false;
 
@@ -199,12 +202,12 @@ export class Queue {
   }
 }
 
-/** A forge's event for a push that has had its turn. */
+/** A forge's event for a push that has been deployed already. */
 class Repeat extends Problem {}
 
 export class Stopping extends Problem {}
 
-/** One host's word must not make a later push of that commit pass for a repeat. */
+/** The commit, only if all hosts name the same. Otherwise one host could make a later push pass for a repeat. */
 function agreedCommit({ hosts }: Report): string | undefined {
   const commits = new Set(hosts.flatMap(({ commit }) => commit ?? []));
   return commits.size === 1 ? [...commits][0] : undefined;

@@ -16,7 +16,8 @@ export async function resolve(
   { revisions, or_default }: RequestOf<"resolve">,
   { remote, settings }: Service,
 ): Promise<Partial<Reply>> {
-  // No branch or tag is taken for a full hash, so a rollout of one that is built can start with the repository away.
+  // A full hash never names a branch or tag, so git is not asked. A rollout of a built commit can then start while git
+  // is down.
   const refs = revisions.every(isFullHash) ? { commits: new Map(), defaultRef: undefined } : await remote.refs();
   const resolutions = revisions.slice(0, MAX_REVISIONS).map((revision): Resolution => {
     try {

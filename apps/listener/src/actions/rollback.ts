@@ -54,7 +54,8 @@ async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, 
   const sameRunning = now.running === target.running && !past.unsettled.running;
   const sameProfile = now.profile === target.profile && now.generation === target.generation && !past.unsettled.profile;
   const action = mode === "switch" ? (sameRunning && "boot") || (sameProfile && "test") || "switch" : mode;
-  // Someone who asks for the old system wants it even if it is unwell, unless it was bad all along and they did not name it.
+  // A rollback stands even if its health checks fail, unless its target had failed here before and the user did not
+  // name it.
   const insists = named || past.unsettled.running || standingOf(past, target.running) !== "failed";
   const refusesDefault =
     !named && setsProfile(action) && standingOf(past, target.profile) === "failed" && now.profile !== target.profile;
@@ -115,7 +116,10 @@ function asRollbackFault(error: unknown): never {
   throw new Fault("rollback_failed", failure(error).message);
 }
 
-/** A rollout takes a success for a host that runs its earlier system, and its job must no longer say that it stands. */
+/**
+ * Ends a rollout's undo. It succeeds only if the host is back on its earlier system, and then marks the undone job as
+ * rolled back.
+ */
 function settleUndo(id: string, target: Snapshot, outcome: Outcome, context: JobContext): Outcome {
   const now = context.system.snapshot();
   if (!sameSystems(now, target) || outcome.rolled_back)

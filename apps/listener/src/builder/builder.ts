@@ -50,7 +50,7 @@ export class Builder {
     return { url: this.settings.cacheUrl, public_key: this.cache.publicKey };
   }
 
-  /** Keeps and serves again what hosts may have been downloading. */
+  /** After a restart, roots and serves the earlier systems again, because hosts may still be downloading them. */
   async resume(): Promise<void> {
     const { log, cacheAddress } = this.settings;
     this.sweep();
@@ -77,7 +77,7 @@ export class Builder {
     this.startDue();
   }
 
-  /** Sends the hosts on to another builder. */
+  /** Tells the waiting hosts that it stops, so that they ask another builder. */
   async stop(): Promise<void> {
     for (const timer of this.timers) clearInterval(timer);
     for (const host of this.queue.waiters) {

@@ -59,7 +59,10 @@ export class Checks {
     return findings;
   }
 
-  /** A check that always fails slowly must not pass for one that is only slow. */
+  /**
+   * Waits briefly for a check. A slow one is reported with its last findings, so that a failure is not hidden as
+   * slowness.
+   */
   private async soon(topic: string, findings: Promise<Finding[]>): Promise<Finding[]> {
     const found = await Promise.race([findings, Bun.sleep(WAIT_MS)]);
     if (found) return found;

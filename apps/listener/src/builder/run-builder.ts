@@ -14,7 +14,7 @@ import { renderMetrics } from "./metrics.ts";
 import { Requests } from "./requests.ts";
 import { readSettings, usage } from "./settings.ts";
 
-/** How long the last words to waiting hosts may delay a stop. */
+/** How long the last messages to waiting hosts may delay a stop. */
 const STOP_GRACE_MS = 500;
 
 /** Builds for hosts until told to stop. */

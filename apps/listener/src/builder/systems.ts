@@ -61,7 +61,7 @@ export class Systems {
         .map(({ name }) => name),
       ...underWay.map(nameOf),
     ]);
-    // Nix makes a link under a longer name first.
+    // Nix creates a link under a temporary name that starts with ours, so only the start is compared.
     const isKept = (link: string): boolean => kept.has(link.slice(0, NAME_LENGTH));
     for (const link of links) if (!isKept(link)) rmSync(join(this.rootsDir, link), { force: true });
     return [...kept].flatMap((name) => realPath(join(this.rootsDir, name)) ?? []);

@@ -112,7 +112,7 @@ export class Work {
     return { env: this.env, workDir: mkdtempSync(join(this.workDir, "build-")), machine: "builder", onLines };
   }
 
-  /** A forge serves the commits of forks under the same URL, so a host's word that it is ours is not enough. */
+  /** Checks that a branch or tag reaches the commit, because a forge also serves forks' commits under the same URL. */
   private resolve(commit: string, signal: AbortSignal): Promise<Pin> {
     const { flake, stateDir, allowRefs } = this.settings;
     const repository = new Repository({

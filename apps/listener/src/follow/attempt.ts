@@ -35,7 +35,7 @@ export function attemptOf({ request, follows }: JobRecord, summary: JobSummary, 
   const commit = summary.commit ?? ("commit" in request ? request.commit : undefined);
   if (!commit || jobRules(request).countsAsDeploy !== "always") return undefined;
   const revision = summary.revision ?? revisionOf(request) ?? "";
-  // Someone who only tests a hash may be about to move the branch to it.
+  // A `test` of a hash does not count, because the branch may be about to move to that commit and must then deploy it.
   const byHash = commit.startsWith(revision.toLowerCase()) && actionOf(request) !== "test";
   const asked = byHash || [branch, `refs/heads/${branch}`].includes(revision);
   const by = follows === branch ? "follow" : asked ? "asked" : "other";

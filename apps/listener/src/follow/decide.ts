@@ -15,12 +15,14 @@ export function newBranch(name: string): FollowedBranch {
 /** Once the branch has moved, an earlier tip is new again, unless it has failed. */
 export function withTip(branch: FollowedBranch, tip: string): FollowedBranch {
   if (tip === branch.tip) return branch;
-  // A deploy on request may have been quicker than the look.
+  // Someone may have deployed the new tip before the follower saw it.
   const handled = branch.handled.filter((commit) => commit === tip);
   return { ...branch, tip, firstTip: branch.tip === null ? tip : undefined, handled, tries: 0, error: null };
 }
 
-/** Noted at the start, in case the job has left the history by the time that someone reads its end. */
+/**
+ * Marks the commit as handled when its job starts, because the job may drop out of the history before its end is read.
+ */
 export function withStart(branch: FollowedBranch, commit: string): FollowedBranch {
   return { ...branch, handled: including(branch.handled, commit) };
 }

@@ -7,9 +7,9 @@ import type { Follow } from "../settings.ts";
 import { isDue, tipState, withAttempt, withStart, withTip } from "./decide.ts";
 import { BranchMemory } from "./memory.ts";
 
-/** Nobody has asked, so the history names the flag. */
+/** A follower's job has no requester, so the history shows "follow". */
 const REQUESTER: Requester = { signature: "none", key: null, name: "follow" };
-/** Either way, so that hosts that have started together do not go on asking together. */
+/** The interval varies by this share in both directions, so that hosts that start together do not poll together. */
 const JITTER = 0.1;
 /** For a look that a job has put off, or that has failed: after a boot or a sleep the network takes a moment. */
 const SOON_MS = 5000;
@@ -99,7 +99,8 @@ export class Follower {
     // Only an older listener, which a rollback may bring back to report the job, publishes to this subject.
     const reply_to = `${settings.responsePrefixes[0]}.follow.${crypto.randomUUID()}`;
     const request = { action: "activate", mode: "switch", revision, commit, skip_unchanged: true, reply_to } as const;
-    // A host that is told to follow a branch may be ahead of it, and may have been told so by that very commit.
+    // The first tip must not downgrade a host that is ahead of the branch, perhaps on the very commit that set
+    // --follow.
     const forward_only = commit === branch.firstTip;
     startJob(
       { subject: "follow", request: { ...request, forward_only }, requester: REQUESTER, follows: name },

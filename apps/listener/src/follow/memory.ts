@@ -7,7 +7,9 @@ import { newBranch, withAttempt } from "./decide.ts";
 
 const BRANCHES_KEPT = 5;
 
-/** What a host has done about a branch. It adds up the history, so a write that is lost is made up for from there. */
+/**
+ * The stored state of a followed branch. It is derived from the job history, so a lost write is recomputed from there.
+ */
 export class BranchMemory {
   private readonly file: StoredFile<Followed>;
   /** A commit may name another branch to follow, and a rollback brings the earlier one back. */

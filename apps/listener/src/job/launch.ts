@@ -53,7 +53,7 @@ export function flakeHash({ flakeUrl }: JobSettings): string {
   return Bun.SHA256.hash(flakeUrl, "hex");
 }
 
-/** Tells apart what decides whether a builder serves this host. Undefined where the host can do without one. */
+/** A hash of the settings by which this host reaches its builder. Undefined where the host can do without one. */
 export function builderHash({ builder, flakeUrl }: JobSettings): string | undefined {
   if (!builder || builder.fallback) return undefined;
   const { keys, subject, responsePrefix, bus } = builder;

@@ -114,7 +114,7 @@ export function finalReply(record: JobRecord, progress: Progress, outcome: Outco
   };
 }
 
-/** A push of secrets has no way back from its start on. */
+/** Whether a push of secrets has started. From then on it cannot be undone. */
 export function mayHavePushed({ request }: JobRecord, { started }: Progress): boolean {
   return started && jobRules(request).job === "secrets";
 }

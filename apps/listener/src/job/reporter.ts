@@ -12,7 +12,7 @@ const SAMPLE_BYTES = MAX_JOB_LOG_BYTES / 4;
 
 const RELAY_WAIT_MS = 1000;
 
-/** A job's voice: it writes the events and the result that a listener relays. */
+/** Writes a job's events and its result, which a listener relays. */
 export class Reporter {
   /** With what earlier processes of this job have done. */
   progress: Progress;

@@ -30,7 +30,7 @@ const HANDLERS: { [A in JobAction]: (request: RequestOf<A>, context: JobContext)
 
 /** The life of a job's process. A job has another after one has died, or the host has rebooted. */
 export async function runJob(path: string): Promise<number> {
-  // Only the steps before a change heed this.
+  // A cancel stops only the steps that come before the host is changed.
   const stop = new AbortController();
   process.on(CANCEL_SIGNAL, () => stop.abort(new Fault("cancelled", "The job was cancelled. Nothing has changed.")));
   let context: JobContext | undefined;
@@ -44,7 +44,8 @@ export async function runJob(path: string): Promise<number> {
   const record = dir.record.read();
   if (!record) throw new UsageProblem(`No job waits in ${path}.`, "The listener starts jobs by itself.");
   const predecessor = dir.owner.read()?.process;
-  // Not "if it has a result": an old listener reports a dead job as ended, and leaves it as it is.
+  // Only a live process keeps this one out. A result does not: an old listener writes one for a dead job without
+  // rolling it back.
   if (predecessor && isAlive(predecessor)) return 0;
   dir.withRoom(() => dir.owner.write({ process: ownProcessId() }));
   const resumed = predecessor !== undefined || dir.claimed.exists() || dir.events.size > 0;

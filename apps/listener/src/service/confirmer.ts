@@ -107,7 +107,10 @@ export class Confirmer {
       );
   }
 
-  /** Likewise only where the way to it has changed. */
+  /**
+   * The builder is tried only if the deploy has changed how it is reached, so that its brief absence fails no other
+   * deploy.
+   */
   private async tryBuilder({ builder }: Challenge): Promise<Obstacle | undefined> {
     const { job } = this.settings;
     const isTried = [builder, undefined].includes(builderHash(job));

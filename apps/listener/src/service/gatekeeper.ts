@@ -36,13 +36,13 @@ export class Gatekeeper {
     }
     const flaw = flawOf(signature, subject, bytes);
     if (flaw && strict) throw flaw;
-    // Without trusted keys the sender could as well have left the signature out, so it only earns no name.
+    // Without trusted keys, a bad signature is no worse than none: the request is served, but no requester is named.
     return flaw
       ? { ...UNSIGNED, signature: "invalid" }
       : { signature: "valid", key: signature.key, name: this.trusted.get(signature.key) ?? null };
   }
 
-  /** Uses up an identified request that would change something. Says false if it was used before. */
+  /** Notes a signed request that changes something, so that it cannot be replayed. Says false if it was seen before. */
   spend({ signature }: Delivery): boolean {
     if (this.trusted.size === 0 || !signature) return true;
     if (this.seen.has(signature)) return false;

@@ -33,7 +33,7 @@ export class Intake {
     });
   }
 
-  /** Discovery waits too, so a client that has heard from the host since the pause is never taken for late. */
+  /** Discovery is held back too. So a request that follows an answer to discovery always counts as new. */
   private async catchUp(since: Moment): Promise<void> {
     this.unanswered.push(since);
     // A connection that is lost takes its unread messages with it.

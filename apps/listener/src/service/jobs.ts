@@ -36,7 +36,7 @@ export class Jobs {
     this.store = new JobStore(join(settings.job.stateDir, dirName));
     for (const job of this.store.list().reverse()) {
       if (job.dir.relay.read()?.closed) {
-        // An old listener has closed it, and does not know this file.
+        // An old listener that has closed the job does not know claimed.json, which may hold credentials.
         job.dir.claimed.remove();
         continue;
       }
@@ -45,7 +45,7 @@ export class Jobs {
     }
   }
 
-  /** The lock is "a job is alive", so it cannot go stale. */
+  /** The host is busy for as long as a job's process lives, so there is no lock file to go stale. */
   running(): Job | undefined {
     return this.allRunning()[0];
   }

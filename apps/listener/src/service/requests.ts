@@ -71,7 +71,7 @@ async function serveRequest(
   else await answerQuery(request, requester, service);
 }
 
-/** A signature that has aged with its request says nothing against the clocks. */
+/** A request that lay unread has an old signature too. That is reported as expired, and not as a wrong clock. */
 function identify(delivery: Arrival, { gatekeeper }: Service): Requester {
   try {
     return gatekeeper.identify(delivery);

@@ -75,7 +75,7 @@ export async function startService(settings: Settings, launcher: Launcher): Prom
   return { bus, service };
 }
 
-/** On a full disk no file is better than an earlier listener's. */
+/** The old file is removed first, so that a full disk cannot leave an earlier listener's checks in force. */
 function publishChecks({ job, checks }: Settings): void {
   const file = currentChecks(job.stateDir);
   file.remove();

@@ -2,7 +2,7 @@ import { Fault, RateFault } from "@homelab-deploy/protocol";
 import { System } from "@homelab-deploy/rebuild";
 import type { Settings } from "../settings.ts";
 
-/** Each one is a process, so a flood of questions must not become a flood of those. */
+/** Each query starts a process, so their number is limited. */
 const MAX_AT_ONCE = 8;
 let running = 0;
 

@@ -76,7 +76,7 @@ export class JobWatch {
     return !this.ended;
   }
 
-  /** The last word on the job, which outranks a timeout that was reported. */
+  /** How the job really ended. This replaces a timeout that the client was told. */
   end(journal: Journal | undefined = this.openJournal()): JobResult | undefined {
     return this.isBusy() ? undefined : (readEnd(this.job, journal) ?? this.told);
   }
@@ -138,7 +138,7 @@ export class JobWatch {
   private onDeath(): void {
     const { record } = this.job;
     const [progress, journal] = [this.progress(), this.openJournal()];
-    // It may have died between the journal and the copy.
+    // It may have died after it wrote its end to the journal, and before it wrote result.json.
     const end = journal?.endOf(record);
     if (end) this.finish(end.reply);
     // The shutdown ends the job, and the next boot starts it again.

@@ -1,4 +1,4 @@
-// When the checks that a build has passed stand in for git. No I/O.
+// When an activation may rely on the checks that its build has passed, instead of asking git again. No I/O.
 import type { ActivateRequest } from "@homelab-deploy/protocol";
 import type { Approval } from "./formats.ts";
 

@@ -13,7 +13,7 @@ import {
 import { Lease, Lock, Stopped } from "./formats.ts";
 import { StoredFile } from "./stored-file.ts";
 
-/** Only a random id is sure to share its start with no later one. */
+/** A prefix stops a deploy only if it is from a UUID. Any other could also match the id of a later deploy. */
 const UUID_START = /^[0-9a-f]{8}(-[0-9a-f-]*)?$/;
 
 /** What keeps deploys off a host: an admin's lock, a rollout's lease, and a cancel by id. All outlast the listener. */
@@ -94,7 +94,7 @@ export class Holds {
   }
 }
 
-/** Admins often share one key, so the client's own word for who it is comes first. */
+/** Admins often share one key, so the name that the client gives comes first. */
 export function holderOf(requester: Requester, holder: string | null | undefined): string {
   return holder ? `${cleanLine(holder)} (${describeRequester(requester)})` : describeRequester(requester);
 }

@@ -5,7 +5,7 @@ import type { Job } from "./job-store.ts";
 import type { Journal } from "./journal/journal.ts";
 import { bestEffort } from "./stored-file.ts";
 
-/** Probes have no journal. The copy frees the host, so it comes last. */
+/** result.json marks the host as free, so it is written last. Probes have no journal. */
 export function writeEnd({ record, dir }: Job, reply: Reply, journal: Journal | undefined): void {
   const result: JobResult = { reply, ended: Date.now() };
   dir.releaseReserve();
@@ -16,7 +16,7 @@ export function writeEnd({ record, dir }: Job, reply: Reply, journal: Journal | 
   dir.writeResult(result);
 }
 
-/** The last word on a job, if there is one. */
+/** How a job ended, if it has. */
 export function readEnd({ record, dir }: Job, journal: Journal | undefined): JobResult | undefined {
   const copy = dir.lateResult.read() ?? dir.result.read();
   // An old listener or a full disk has kept this from the journal.

@@ -11,7 +11,7 @@ export class SeenRequests {
 
   constructor(stateDir: string) {
     this.file = new StoredFile(join(stateDir, "seen-requests.json"), SeenSignatures, true);
-    // With its memory damaged, a host cannot vouch for anything signed before now.
+    // If the file is damaged, any request that was signed before now may be a replay.
     this.state = this.file.read() ?? { forgottenUpTo: this.file.exists() ? Date.now() : 0, seen: [] };
   }
 

@@ -2,14 +2,14 @@ import { connect, type Socket } from "node:net";
 import type { Certificates, Endpoint, Transport } from "./endpoint.ts";
 import { connectTls } from "./tls-socket.ts";
 
-/** Finds out what a port speaks, to word an error. The key is not used, and no connection is ever made on its word. */
+/** Finds out what a port speaks, only to word an error. It does not use the key, and never decides how to connect. */
 export async function detectTransport(
   endpoint: Endpoint,
   certificates: Certificates | undefined,
   signal: AbortSignal,
 ): Promise<Transport | undefined> {
   const { host, port, transport } = endpoint;
-  // Any server will do, unless it gets to see a client certificate.
+  // The server's certificate matters only if we show it a client certificate.
   const tls = connectTls(endpoint, { ...certificates, rejectUnauthorized: certificates?.cert !== undefined });
   let shookHands = false;
   tls.once("secureConnect", () => {

@@ -11,15 +11,18 @@ import type { Tally } from "./tally.ts";
 /** How long a listener that is restarting is left alone between two calls. */
 const CALL_AGAIN_MS = 500;
 
-/** Decides whose word each response to one request is, and hands those that count to the tally. */
+/** Checks that each response to one request comes from the host that it names, and hands those that do to the tally. */
 export class Answers {
   /** The digests of the request, as each channel has sent it. */
   readonly asked = new Set<string>();
-  /** The same for the questions after its result, which can be refused but cannot succeed by themselves. */
+  /**
+   * The digests of later `result` queries. A host signs a refusal for one of these, but a result for the request
+   * itself.
+   */
   readonly askedAgain = new Set<string>();
   problem: Error | undefined;
   private readonly heard = new Set<string>();
-  /** Names under which the same thing was said twice. */
+  /** Names that have sent the same status twice, which suggests two hosts with one name. */
   private readonly doubled = new Set<string>();
   /** Final responses that lack the signature of a host with a key, while it is asked whether it signs. */
   private readonly doubted = new Map<string, [Response, Proof]>();
@@ -50,13 +53,14 @@ export class Answers {
     else this.tally.hear(response, performance.now());
   }
 
-  /** Puts a name on the channel if it may speak there. */
+  /** Says whether an answer under this name counts on the channel, and adds the name to it if so. */
   admit(channel: Channel, hostname: string): boolean {
     if (channel.hostnames.has(hostname)) return true;
     if (!channel.shared || channel.hostnames.size >= MAX_HOSTS || this.unreachable.has(hostname)) return false;
     const known = this.around.known.get(hostname);
     const other = this.channels.find((each) => each.hostnames.has(hostname));
-    // A test host may have been quicker with the name of a prod host that nobody had seen.
+    // A name stays on its first channel, unless it is unknown and now answers on prod: a test host may have used it
+    // first.
     if (other && (channel.tier !== "prod" || other.tier === "prod" || known)) return false;
     if (channel.tier === "test" && known?.tier === "prod") {
       this.problem ??= tierChangeProblem("test", known);
@@ -67,7 +71,10 @@ export class Answers {
     return true;
   }
 
-  /** A test host can contest a prod host's name at any time, but only a real twin also answers twice on its subject. */
+  /**
+   * Any test host can claim a prod host's name in discovery. On prod that is an error only if two hosts answer there,
+   * or both have its key.
+   */
   checkName(channel: Channel, hostname: string): void {
     const { claims } = this.around.discovery;
     if (!claims.isContested(hostname)) return;
@@ -110,7 +117,10 @@ export class Answers {
     this.around.warnings.add(hostname, refusal ?? "was answered for by an unsigned host, which was ignored.");
   }
 
-  /** It is a forgery, or the job has brought an older listener or another key. On its own subject, the host can tell. */
+  /**
+   * An unsigned result is a forgery, or the deploy has brought an older listener or another key. Asking the host on its
+   * own subject tells which.
+   */
   private async askWhetherItSigns(channel: Channel, hostname: string): Promise<void> {
     const { bus, settings, known, notSigning } = this.around;
     const host = known.get(hostname);

@@ -1,7 +1,7 @@
 import { type Announcement, formatDuration, OVERALL_DEADLINE_MS, supports } from "@homelab-deploy/protocol";
 import type { Standing } from "./tally.ts";
 
-/** However long a host claims to need, a client ends. */
+/** Caps the deadlines that hosts announce, so that a client always ends. */
 const LONGEST_DEADLINE_MS = 24 * 3_600_000;
 
 export interface Clock {

@@ -29,7 +29,7 @@ export function deployOrder(deploy: DeployOptions): Order {
   return jobOrder({ id, action, revision, or_default: orDefault, ...options, build_timeout_ms: buildTimeoutMs }, logs);
 }
 
-/** Only a rollback that names a job or an action is one that an old listener has to reject. */
+/** An old listener would ignore `job` and `mode`, so with either the request is a `revert`, which it rejects. */
 export function rollbackOrder(
   fields: Pick<RequestOf<"revert">, "generation" | "job" | "mode">,
   logs: boolean = false,
@@ -59,7 +59,7 @@ export function buildTimeoutOf(request: Unaddressed): number {
   return ("build_timeout_ms" in request && request.build_timeout_ms) || 0;
 }
 
-/** A listener that does not know the action rejects it, so it needs nothing checked. */
+/** A query needs no feature check, because a listener that does not know the action rejects it. */
 export function queryOrder(request: Unaddressed<Query>, silenceMs?: number): Order {
   return { request, needs: {}, silenceMs };
 }

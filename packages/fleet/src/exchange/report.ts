@@ -108,7 +108,7 @@ export function combineReports(reports: Report[]): Report {
   return reportOf(merged.hosts, merged);
 }
 
-/** A report that says what `hosts` say. */
+/** A report of these results. It is `ok` only if all have succeeded, and no host is unaccounted for. */
 export function reportOf(hosts: Response[], more: Partial<Report> = {}): Report {
   const report: Omit<Report, "ok"> = {
     id: undefined,
@@ -124,7 +124,7 @@ export function reportOf(hosts: Response[], more: Partial<Report> = {}): Report 
   return { ...report, ok: complete && hosts.length > 0 && hosts.every(succeeded) };
 }
 
-/** Whether NATS was out of reach, which may well pass. */
+/** Whether NATS was out of reach. Unlike a denial, that is worth a retry. */
 export function isOutage({ problem }: Report): boolean {
   return problem instanceof BusProblem && !(problem instanceof DeniedProblem);
 }

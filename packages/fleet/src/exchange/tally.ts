@@ -43,7 +43,7 @@ export class Tally {
     this.expect([response.hostname], now);
     const standing = this.standings.get(response.hostname);
     if (!standing || (isSettled(standing) && (standing.response?.proven || !response.proven))) return;
-    // Its progress is not signed, and must not outweigh the reason why its result does not count.
+    // Progress is unsigned, so it must not clear the refusal of this host's result.
     if (standing.refused && !isFinal(response)) return;
     Object.assign(standing, { heardAt: now, response, missing: undefined });
     if (isFinal(response)) this.pending.delete(standing);
@@ -60,7 +60,7 @@ export class Tally {
     return true;
   }
 
-  /** What was heard under this name was not that host's word. */
+  /** Drops what was heard under this name, because another host has sent it. */
   forget(hostname: string): void {
     const standing = this.standings.get(hostname);
     if (standing) this.pending.delete(standing);

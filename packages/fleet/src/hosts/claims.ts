@@ -4,7 +4,10 @@ import type { Proof } from "./proof.ts";
 
 export interface Claim extends Proof {
   announcement: Announcement;
-  /** Proven, and either by a prod host or not about prod. A test host's key proves only that it is that test host. */
+  /**
+   * The signature is enough to believe this claim. A claim about prod needs the key of a host that is known to be in
+   * prod.
+   */
   backed: boolean;
   /** How far the host's clock is ahead of ours. */
   clockAheadMs: number | undefined;
@@ -12,7 +15,7 @@ export interface Claim extends Proof {
 
 /** All claims to one name. */
 interface Entry {
-  /** The first of the strongest kind. */
+  /** The strongest claim: proven, else unsigned, else refused. Of equals, the first. */
   best: Claim;
   /** Others that are as strong. */
   rivals: Announcement[];
@@ -31,7 +34,7 @@ export class Claims {
   overflowed = false;
   private readonly entries = new Map<string, Entry>();
 
-  /** `isKnown` names always have room. */
+  /** Names for which `isKnown` holds are kept even past MAX_HOSTS. */
   constructor(private readonly isKnown: (hostname: string) => boolean) {}
 
   add(claim: Claim, held: boolean): void {
@@ -47,7 +50,7 @@ export class Claims {
     if (gain !== 0) entry.ignored = loser.refusal ?? UNSIGNED_RIVAL;
     if (gain > 0) Object.assign(entry, { best: claim, rivals: [], held: entry.held || held });
     else if (gain === 0 && !claim.refusal) {
-      // A liar that fills the list must not keep the real host out of it.
+      // With a full list the real host's claim may be the one that is dropped, so that counts as an overflow.
       this.overflowed ||= entry.rivals.length >= MAX_RIVALS;
       if (entry.rivals.length < MAX_RIVALS) entry.rivals.push(claim.announcement);
     }
@@ -90,7 +93,7 @@ export class Claims {
     return Boolean(this.entries.get(hostname)?.held) && !this.isVouchedFor(hostname);
   }
 
-  /** By its key, or by its answer on a subject of prod. */
+  /** Whether the host has proven its claim, with its key or by answering on a subject of prod. */
   isVouchedFor(hostname: string): boolean {
     const entry = this.entries.get(hostname);
     return entry !== undefined && (entry.best.backed || entry.confirmed);
@@ -115,7 +118,7 @@ export class Claims {
     return entry ? [entry.best.announcement, ...entry.rivals] : [];
   }
 
-  /** What was passed over under this name, worded to follow it. */
+  /** Why a weaker claim to this name was ignored, as a phrase that follows the hostname. */
   ignoredOf(hostname: string): string | undefined {
     return this.entries.get(hostname)?.ignored;
   }

@@ -8,7 +8,9 @@ import { factsOf, type HostFacts } from "./host-facts.ts";
 import { keyOf } from "./proof.ts";
 import { callHost, type Presence } from "./roll-call.ts";
 
-/** Sets aside each claim that would decide something about a selected host, unless that host bears it out. */
+/**
+ * Asks each selected host with an unproven claim on its own subject, and ignores the claim if it does not answer there.
+ */
 export async function confirmClaims(selection: Selection, around: Surroundings): Promise<void> {
   const { claims } = around.discovery;
   const doubted = claims.names.filter((name) => !claims.isVouchedFor(name) && !isExcluded(selection, name));
@@ -63,7 +65,10 @@ async function callOnAny(hostname: string, subjects: string[], { bus, settings }
   return presence;
 }
 
-/** If by these facts the selection reaches the host in prod: its own subject there, and the one that it shares. */
+/**
+ * The prod subjects on which the selection would reach this host: its own, and the one that it shares. Empty if there
+ * are none.
+ */
 function prodSubjectsOf(host: HostFacts, selection: Selection, templates: string[]): string[] {
   const selected = selection.subjects.find(
     (subject) => host.subjects.includes(subject) && tierOfSubject(subject, templates) === "prod",

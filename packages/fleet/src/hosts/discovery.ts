@@ -10,11 +10,11 @@ import { checkProof, keyOf } from "./proof.ts";
 const QUIET_MS = 300;
 
 export function quietMsOf({ discoverTimeoutMs }: FleetSettings): number {
-  // Whoever allows hosts a long time has a network on which they also answer far apart.
+  // A long --discover-timeout suggests a slow network, where answers also arrive further apart.
   return Math.max(QUIET_MS, discoverTimeoutMs / 10);
 }
 
-/** One call for hosts. It keeps listening after the wait, because a slow host counts too. */
+/** One discovery request and its answers. It keeps listening after the wait, because a slow host counts too. */
 export class Discovery {
   readonly claims: Claims;
   /** Called for each answer that counts. */
@@ -61,7 +61,7 @@ export class Discovery {
     return this.claims.names.flatMap((hostname) => this.claims.announcementOf(hostname) ?? []);
   }
 
-  /** Waits for the expected hosts, and with `forStrangers` for the others to fall quiet too. */
+  /** Waits for the expected hosts. With `forUnknownHosts` it also waits until no more answers arrive. */
   async settle(expected: string[], forStrangers: boolean, signal?: AbortSignal): Promise<void> {
     const { claims, settings } = this;
     const deadline = this.askedAt + settings.discoverTimeoutMs;
@@ -102,7 +102,7 @@ export class Discovery {
     const clockAheadMs = time === undefined ? undefined : time - Date.now();
     const aboutProd = this.isAboutProd(announcement);
     const backed = proof.proven && (!aboutProd || this.known.get(hostname)?.tier === "prod");
-    // Once the wait is over, no roll call checks a claim about prod.
+    // A claim about prod that comes after the wait has missed `confirmClaims`, so it is held until the host proves it.
     this.claims.add({ announcement, clockAheadMs, backed, ...proof }, this.settled && aboutProd);
     this.answeredAt = performance.now();
     const counted = this.claims.announcementOf(hostname);

@@ -29,7 +29,7 @@ export async function listHosts(around: Surroundings, signal: AbortSignal | unde
   const { discovery, known, settings, warnings } = around;
   const { claims } = discovery;
   await discovery.settle([...known.keys()], true, signal);
-  // A conflict is listed as one, whoever answers.
+  // A name with a conflict is listed as such, so it need not be confirmed.
   const exclude = claims.names.filter((hostname) => conflictOf(hostname, around));
   await confirmClaims({ ...NO_SELECTION, exclude }, around);
 

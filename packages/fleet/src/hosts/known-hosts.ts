@@ -7,7 +7,7 @@ import type { Sighting } from "./sightings.ts";
 export function knownHosts(inventory: Inventory, sightings: Sighting[], templates: string[]): Map<string, HostFacts> {
   const known = new Map<string, HostFacts>();
   for (const seen of sightings) {
-    // It was only a test host's word that it hears a subject of prod.
+    // A test host may have lied about listening on a subject of prod, so such subjects are dropped.
     const subjects = seen.subjects.filter(
       (each) => seen.tier === "prod" || !each.includes("prod") || tierOfSubject(each, templates) !== "prod",
     );

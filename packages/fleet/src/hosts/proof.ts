@@ -39,7 +39,7 @@ export function checkProof(hostname: string, { signature, bytes }: Delivery, ask
   );
 }
 
-/** Why an answer that is not refused for its key proves nothing, and what would mend that. */
+/** Why a host is unproven although no signature of its is wrong, and what would mend that. */
 export function describeUnproven(hostname: string, rules: Rules): string {
   return keyOf(hostname, rules)
     ? "is not proven: its answers are not signed.\nDeploy a newer listener to it, without --require-proof."

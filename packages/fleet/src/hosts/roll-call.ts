@@ -25,7 +25,7 @@ export function callHost(bus: Bus, settings: FleetSettings, hostname: string, su
       const proof = checkProof(hostname, delivery, asked, settings);
       if (proof.proven || !keyOf(hostname, settings)) return resolve(proof);
       if (unproven) return;
-      // The right key may only be slower.
+      // The answer with the right key may still be on its way, so this one counts only after a short wait.
       unproven = proof;
       clearTimeout(timer);
       timer = setTimeout(resolve, quietMsOf(settings), proof);

@@ -51,7 +51,7 @@ export class Sightings {
     const all = this.read();
     const before = JSON.stringify(all);
     const known = new Map(all.filter((seen) => inScope(seen, scope)).map((seen) => [seen.hostname, seen]));
-    // Each tier has its own room, so that names which a test host invents do not crowd out prod.
+    // Each tier has its own limit, so that names which a test host invents do not crowd out prod.
     const counts = { test: 0, prod: 0 };
     for (const { tier } of all) counts[tier]++;
     for (const { hostname, tier, role, labels = {}, deploy_subjects: subjects } of announcements) {

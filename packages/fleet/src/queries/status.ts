@@ -79,7 +79,8 @@ async function markDrift(group: HostStatus[], target: Target, tips: TipCache): P
   if (target.signal?.aborted) return;
   const revisions = [...new Set(group.flatMap(({ ref }) => ref ?? []))].slice(0, 50);
   const only = group.slice(0, 1).map(({ hostname }) => hostname);
-  // A host that has just been deployed would seem to be behind the tip from before.
+  // The hosts' commits are part of the key. Otherwise a host that has just been deployed would be compared with an
+  // older tip.
   const key = JSON.stringify(group.map(({ hostname, ref, commit }) => [hostname, ref, commit]));
   const resolutions = await tips.get(key, async () => {
     const order = queryOrder({ action: "resolve", revisions }, DRIFT_WAIT_MS);

@@ -1,6 +1,6 @@
 import type { Resolution } from "@homelab-deploy/protocol";
 
-/** Each look makes a host ask the git server. */
+/** Each lookup makes a host ask the git server, so a tip is reused for this long. */
 const KEPT_MS = 30_000;
 
 /** Where branches pointed a moment ago, for a caller that asks again and again. */

@@ -31,7 +31,7 @@ export async function readAccount({ record, file }: StoredRollout, reach: Reach)
   });
   const asked =
     open.length > 0 ? await reach(selection, (target) => askHosts(target, record, open)).catch(unasked) : undefined;
-  // While its client waits for a host, that host's silence decides nothing.
+  // While the deploy's own client still runs, only that client may give a host up.
   if (asked && !driven) noteSilent(record, asked.silent);
   const phases = asked?.running ?? new Map<string, string>();
   const report = accountOf(record, { driven, cancelled: file.isCancelled, running: [...phases.keys()] });

@@ -30,7 +30,7 @@ export function selectionOf(record: RolloutRecord, hostnames: Iterable<string> =
   return { ...NO_SELECTION, earlier: new Map(pairs) };
 }
 
-/** An activation that was reported as overdue may have ended since. */
+/** The jobs whose end is not in the record. That includes a timeout, because the activation may have ended since. */
 export function openJobs(record: RolloutRecord): OpenJob[] {
   return KEPT_STEPS.flatMap((step) =>
     [...record.attempts[step]].flatMap(([hostname, { job, response, undelivered }]) => {
@@ -76,7 +76,7 @@ export async function askHosts(target: Target, record: RolloutRecord, open: Open
   return unsettled;
 }
 
-/** Gives up on silent hosts. One whose absence or result the client has seen for itself keeps that. */
+/** Records silent hosts as missing, unless the record already has a result or an absence for them. */
 export function noteSilent(record: RolloutRecord, silent: Unsettled["silent"]): void {
   for (const [step, group] of Map.groupBy(silent, (each) => each.step)) {
     const missing = group.flatMap(({ hostname, absence }) => {

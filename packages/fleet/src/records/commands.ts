@@ -1,4 +1,4 @@
-// What one id does to a whole deploy, whichever client has begun it.
+// Cancel, rollback and logs for a whole deploy by its id, whichever client has begun it.
 import { setTimeout as sleep } from "node:timers/promises";
 import { Problem, type RollbackAction } from "@homelab-deploy/protocol";
 import { cancelOrder, rollbackOrder } from "../exchange/orders.ts";
@@ -9,7 +9,7 @@ import { askHosts, KEPT_STEPS, openJobs, type Reach, selectionOf } from "./ask.t
 import { mayHaveRun, type RolloutRecord } from "./record.ts";
 import type { StoredRollout } from "./store.ts";
 
-/** A client looks for a cancel far more often. One that is suspended finds it before its next step. */
+/** A running client notices a cancel well within this. A suspended one notices it before its next step. */
 const STOP_WAIT_MS = 5000;
 const POLL_MS = 100;
 

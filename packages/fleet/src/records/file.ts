@@ -6,7 +6,10 @@ import * as v from "valibot";
 import { Entry, Plan } from "./entries.ts";
 import { RolloutRecord } from "./record.ts";
 
-/** A client touches its file far more often. Without that, a process id may have gone to another program. */
+/**
+ * A running client touches its record several times a second. After this long, its process id may belong to another
+ * program.
+ */
 const STALE_AFTER_MS = 30_000;
 
 /** The files of the rollouts that this process drives. */
@@ -70,7 +73,7 @@ export class RecordFile {
     try {
       utimesSync(this.path, new Date(), new Date());
     } catch {
-      // The failure to write it has been reported.
+      // `claim` has already warned that the record cannot be written.
     }
   }
 

@@ -3,7 +3,7 @@ import type { Absence, Report } from "../exchange/report.ts";
 import { STEPS, type Step } from "../rollout/scheduler.ts";
 import type { Entry, Participant, Plan } from "./entries.ts";
 
-/** The hosts keep the whole text. */
+/** The record keeps only this much of a message. The host's history has all of it. */
 const MAX_STORED_MESSAGE = 2000;
 
 /** One step on one host. With neither a response nor an absence, nobody has heard how it ended. */
@@ -35,7 +35,7 @@ export class RolloutRecord {
   ending: EntryOf<"ended"> | undefined;
   /** Whether an activation has ever been sent. */
   hasActivated = false;
-  /** The client that drives the rollout stores each entry. A reader only learns from it. */
+  /** Set by the client that drives the rollout, to store each entry. For other readers it does nothing. */
   onEntry: (entry: Entry) => void = () => {};
   private readonly refusals = new Map<string, number>();
 

@@ -39,7 +39,7 @@ export async function deployTo(target: Target, deploy: Deploy): Promise<Report> 
     if (commit) record.add({ type: "commit", commit });
     if (staged) driver.enlist(target.hostnames);
     const report = staged ? rollOut(driver, deploy, { illness }) : driver.broadcast();
-    // While the hosts work, it costs no time.
+    // Old records are pruned after the request has gone out, so that the deploy does not wait for it.
     store.prune();
     return report;
   });

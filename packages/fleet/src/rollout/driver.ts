@@ -41,7 +41,7 @@ export class Driver {
       });
       const problem =
         this.cancelled.signal.aborted && !done.ok ? new Problem(CANCELLED, done.problem?.message) : done.problem;
-      // What an outage has hidden, the hosts can still tell.
+      // A NATS outage is not stored as the ending, because the hosts can be asked for the missing results later.
       record.add({ type: "ended", problem: isOutage(done) && done.missing.length > 0 ? undefined : problem?.message });
       const missing = [...done.missing, ...record.plan.absent];
       return reportOf(done.hosts, { ...done, id: record.plan.id, missing, problem, warnings: this.target.warnings() });
@@ -54,7 +54,9 @@ export class Driver {
     }
   }
 
-  /** A broadcast has no step left to stop, so its client stays to hear what a cancel has done. */
+  /**
+   * A cancel stops only a staged rollout. A broadcast has sent everything, so its client waits for the hosts' results.
+   */
   isStopped(): boolean {
     if (this.record.plan.settings.staged && this.stored.file.isCancelled) this.cancelled.abort();
     return Boolean(this.target.signal?.aborted);

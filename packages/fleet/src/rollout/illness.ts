@@ -14,9 +14,12 @@ type Host = { hostname: string; tier?: Tier | undefined; role: string | null };
 /** By hostname, the checks and units that fail there. */
 type Complaints = Map<string, string[]>;
 
-/** The hosts that are ill before a rollout, and whose role must not lose another host. */
+/**
+ * For --one-per-role: which hosts are unhealthy before a rollout. The others of their role wait, so that it keeps a
+ * working host.
+ */
 export class Illness {
-  /** For each sound host, the ill ones of its role. */
+  /** For each healthy host, the unhealthy ones of its role. */
   readonly heldBy = new Map<string, string[]>();
 
   private constructor(
@@ -77,7 +80,9 @@ export class Illness {
   }
 }
 
-/** A host is ill if a check fails, or if its last activation has failed and is still in place, or has not ended. */
+/**
+ * A host is unhealthy if a check fails, or if its last activation has failed and is still in place, or has not ended.
+ */
 async function examine(
   target: Target,
   only: string[],

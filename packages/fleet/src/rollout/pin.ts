@@ -4,7 +4,7 @@ import type { Target } from "../routing/target.ts";
 
 type Member = { hostname: string; tier?: Tier | undefined };
 
-/** A push between two hosts' answers makes them differ once. */
+/** Hosts disagree if a push lands between their answers, so they are asked a second time. */
 const TRIES = 2;
 
 /**
@@ -34,7 +34,9 @@ export async function pinCommit(
   }
 }
 
-/** A branch's tip by the word of the hosts that can tell, or undefined where they differ. One that cannot is passed over. */
+/**
+ * A branch's tip, or undefined where hosts disagree on it. Hosts that cannot resolve it are ignored, unless none can.
+ */
 export async function findTip(target: Target, members: Member[], branch: string): Promise<string | undefined> {
   const answers = [...(await resolveOn(target, members, branch))];
   const tips = new Set(answers.flatMap(([, answer]) => answer?.resolutions?.[0]?.commit ?? []));
@@ -42,7 +44,10 @@ export async function findTip(target: Target, members: Member[], branch: string)
   return tips.size === 1 ? [...tips][0] : undefined;
 }
 
-/** The answer of each host that has a say. An optional host that is away has none, unless all are. */
+/**
+ * Asks the prod hosts, or all where there are none. An optional host that is offline is left out, unless nobody
+ * answers.
+ */
 async function resolveOn(
   target: Target,
   members: Member[],

@@ -58,7 +58,10 @@ export function previewDeploy(target: Target, deploy: Deploy): Preview {
   return { settings, members, waves: planWaves(members, settings), missing };
 }
 
-/** The tiers whose settings apply. A test host cannot bring its own to prod by claiming a label. */
+/**
+ * The tiers whose rollout settings apply. A test host must not add its tier's settings to a prod rollout by claiming a
+ * label.
+ */
 function tiersOf(chosen: Member[], target: Target): Tier[] {
   const hasProd = chosen.some(({ tier }) => tier === "prod");
   const counted = chosen.filter(({ tier, selfChosen }) => !hasProd || tier === "prod" || !selfChosen);

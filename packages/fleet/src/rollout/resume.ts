@@ -45,7 +45,7 @@ export function owesAnyHost(record: RolloutRecord, retries: Retries): boolean {
   return [...record.attempts.build.values(), ...record.attempts.activate.values()].some((each) => !stands(each));
 }
 
-/** The same, or whether a host that was away may turn out to be owed it. */
+/** Like `owesAnyHost`, but also true while a job's end is unknown, because its host may never have got it. */
 export function mayOweAnyHost(record: RolloutRecord, retries: Retries): boolean {
   return owesAnyHost(record, retries) || openJobs(record).length > 0;
 }
@@ -64,13 +64,13 @@ export function hasRun({ attempts }: RolloutRecord): boolean {
   return failedBuild || [...attempts.activate.values()].some(mayHaveRun);
 }
 
-/** Once hosts are being returned, a rollout does not go forward again. */
+/** Which attempts keep their result on a resume. Once a rollback has begun, only undos are tried again. */
 function standsFor({ attempts }: RolloutRecord, retries: Retries): Stands {
   const undos = new Set(attempts.undo.values());
   return (attempt) => {
     const { response, absence, job, undelivered } = attempt;
     if (undos.size > 0 && !undos.has(attempt)) return true;
-    // Without a job, it was only the lease that the host has missed.
+    // An absence without a job means that the host missed the lease, so nothing was sent to it.
     if (undelivered || (absence && !job && !absence.excused)) return false;
     return response?.status !== "rejected" || undos.has(attempt) || !retries(response);
   };
@@ -96,7 +96,7 @@ async function awaitOpenJobs(driver: Driver, { buildTimeoutMs = 0 }: Deploy): Pr
       const absence = { hostname: each.hostname, reason: "gave no result in time" };
       return running.has(each.hostname) && now - since > deadline ? { ...each, absence } : [];
     });
-    // The last client has waited for a host that it has noted as missing.
+    // A host that the earlier client has already given up on is not waited for again, unless it has answered since.
     const lost = silent.filter(({ step, hostname }) => {
       const { absence, response } = record.attempts[step].get(hostname) ?? {};
       return ((absence || response) && !heardAt.has(hostname)) || now - (heardAt.get(hostname) ?? since) > patienceMs;

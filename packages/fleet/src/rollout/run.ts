@@ -72,7 +72,7 @@ export class Rollout {
     const halts = this.driver.isStopped() || this.problem !== undefined;
     const [state, commands] = schedule(this.rules, this.state, halts ? [...events, { type: "interrupted" }] : events);
     this.state = state;
-    // Where builds take turns, each one that ends makes room for the next.
+    // With --max-builds each build is sent by itself, so that the next can start as soon as one ends.
     const apart = commands.flatMap((command): Command[] =>
       command.type === "build" && this.rules.maxBuilds < Infinity
         ? command.hostnames.map((name) => ({ ...command, hostnames: [name] }))

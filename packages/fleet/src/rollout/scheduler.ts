@@ -5,12 +5,12 @@ export interface Rules {
   waves: Wave[];
   /** By hostname, where two hosts of a role must not be down together. */
   exclusiveRoles: Map<string, string>;
-  /** By hostname, the hosts of its role that were ill before the rollout. It waits until they are healed. */
+  /** By hostname, the hosts of its role that were unhealthy before the rollout. It waits until they have recovered. */
   heldBy?: ReadonlyMap<string, string[]>;
   maxBuilds: number;
   maxFailures: number;
   soaks: boolean;
-  /** Whether a canary that falls ill while it soaks is returned. */
+  /** Whether a canary that fails its check after the soak is rolled back. */
   undoesCanaries: boolean;
   undoesAll: boolean;
 }
@@ -27,7 +27,7 @@ export type Result = { type: "result"; step: Step; hostname: string; verdict: Ve
 export type Event = { type: "start" | "soaked" | "interrupted" } | { type: "healed"; hostname: string } | Result;
 export type Command = { type: Step; hostnames: string[]; wave?: number } | { type: "soak" };
 
-/** `ill` is a canary that failed its second check. While a host is in a step, that step is its stage. */
+/** `unhealthy` is a canary that failed its second check. While a host is in a step, that step is its stage. */
 export type Stage =
   Step | "new" | "built" | "done" | "ill" | "failed" | "broken" | "unknown" | "away" | "undone" | "skipped";
 
@@ -58,7 +58,8 @@ export function stateAfter(rules: Rules, results: Result[]): State {
     state.stages.set(result.hostname, result.step);
     absorb(rules, state, result);
   }
-  // Its reason may have gone since, but a rollout that has begun to return hosts does not go forward again.
+  // A rollout that has begun to roll hosts back never goes forward again, even if the failure behind that is being
+  // retried.
   if (results.some(({ step }) => step === "undo")) state.stop ??= "failures";
   const checked = new Set(results.flatMap(({ step, hostname }) => (step === "check" ? hostname : [])));
   if (soaks && waves.some(({ canary, hostnames }) => canary && hostnames.some((name) => !checked.has(name))))
@@ -98,7 +99,7 @@ function absorb(rules: Rules, state: Draft, event: Event): void {
     return;
   }
   if (step === "activate" && verdict === "broken") state.changed.add(hostname);
-  // An undo is tried once.
+  // An undo that fails leaves the host `failed` and not `broken`, which would have it undone again.
   const left = step === "activate" || verdict !== "broken" ? verdict : "failed";
   state.stages.set(hostname, step === "check" && verdict !== "unknown" && verdict !== "away" ? "ill" : left);
   if (step === "build" && verdict !== "away") state.stop ??= "build";

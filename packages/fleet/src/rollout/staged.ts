@@ -27,7 +27,8 @@ export function rollOut(
   const lease = { id, reason: `a rollout of ${revision}`, forMs: settings.leaseMs };
 
   return withLease(target, [...due, ...inStage(state, "done")], lease, async (taken) => {
-    // Once hosts have changed, their checks and rollbacks are due whoever refuses. That host will refuse its own step.
+    // A refused lease stops only a rollout that has changed nothing. Otherwise checks and rollbacks must go on, and
+    // that host will refuse its own step.
     const counts = (hostname: string): boolean => due.has(hostname) && state.changed.size === 0;
     const refused = taken.hosts.filter((host) => counts(host.hostname) && !succeeded(host));
     const missing = taken.missing.filter(({ hostname }) => counts(hostname));

@@ -6,9 +6,9 @@ export interface Member {
   tier: Tier;
   role: string | null;
   labels: Labels;
-  /** Only its own word has put it in the rollout: it is not named, and no inventory chooses it. */
+  /** It was selected only by what it says of itself in discovery, and not by name or by the inventory. */
   selfChosen?: boolean;
-  /** That is so although there is an inventory. */
+  /** It is `selfChosen` although there is an inventory. */
   uninvited?: boolean;
   /** It may be away at any time. */
   optional?: boolean;
@@ -30,7 +30,8 @@ export function planWaves(members: Member[], shape: Shape): Wave[] {
   // Uninvited test hosts still go before prod, but prod gets canaries of its own.
   const count = typeof shape.canary === "number" && members.some(isProd) ? shape.canary : 0;
   const extraCanaries = new Set(ordered.filter((member) => member.uninvited && !isProd(member)).slice(0, count));
-  // A test host can answer under many names, which must not widen prod's share.
+  // A percentage for prod leaves out self-chosen test hosts. One host could answer under many names to enlarge prod's
+  // batches.
   const counted = members.filter((member) => isProd(member) || !member.selfChosen);
   const size = { all: batchSize(shape.batch, members.length), prod: batchSize(shape.batch, counted.length) };
   const wavesOf = (group: Member[], canary: boolean): Wave[] =>
@@ -53,7 +54,9 @@ export function roleOf({ tier, role }: { tier?: Tier | undefined; role: string |
   return `${tier} ${role}`;
 }
 
-/** Gives each role's earliest places to its ill hosts, because its sound ones wait for those. `fixed` hosts stay. */
+/**
+ * Moves each role's unhealthy hosts to its earliest waves, because its healthy ones wait for them. `fixed` hosts stay.
+ */
 export function illFirst(waves: Wave[], members: Member[], ill: string[], fixed: string[]): Wave[] {
   if (ill.length === 0) return waves;
   const roles = new Map(
@@ -82,7 +85,7 @@ function isProd({ tier }: Pick<Member, "tier">): boolean {
 
 function chooseCanaries(ordered: Member[], canary: Shape["canary"]): Member[] {
   const eligible = ordered.some(isProd) ? ordered.filter((member) => isProd(member) || !member.uninvited) : ordered;
-  // A canary that goes away stops the rollout.
+  // Optional hosts come last, because a canary that goes offline stops the rollout.
   const steadyFirst = eligible.toSorted((a, b) => Number(a.optional ?? false) - Number(b.optional ?? false));
   if (typeof canary === "number") return steadyFirst.slice(0, canary);
   return canary.map((name) => {

@@ -20,7 +20,7 @@ export async function findRouting(
   const spelt = selection.earlier?.keys() ?? selection.patterns.filter((name) => !isGlob(name));
   const expected = [...reached.map((host) => host.hostname), ...spelt];
   await discovery.settle(expected, !selection.earlier && (reached.length === 0 || isOpenEnded(selection)), signal);
-  // A flood can hide only a host that the selection does not name.
+  // Dropped claims matter only where the selection relies on discovery to name its hosts.
   if (claims.overflowed && !isByName(selection))
     throw new Problem(
       "Discovery is flooded with answers, so nothing was started.",
@@ -42,7 +42,7 @@ export async function findRouting(
   // The wait may have ended on a claim that has now been set aside.
   await discovery.settle(expected, false, signal);
 
-  // Either of two claims may be the one that the selection reaches.
+  // A contested name is an error if the selection reaches any of the hosts that claim it.
   const named = new Set(expected);
   const contested = claims.names.find(
     (hostname) =>

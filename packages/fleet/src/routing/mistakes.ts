@@ -1,4 +1,4 @@
-// A subject that nobody hears is more often a slip than a gap in the server's permissions.
+// A subject without a listener is more often a typing mistake than a gap in the server's permissions.
 import { DeniedProblem, didYouMean, nearest, quote, TIERS, UsageProblem } from "@homelab-deploy/protocol";
 import { SubjectDenied } from "../exchange/inbox.ts";
 import type { HostFacts } from "../hosts/host-facts.ts";
@@ -25,7 +25,10 @@ export function checkSubject(subject: string, hosts: HostFacts[], templates: str
     );
 }
 
-/** More rights are no remedy for a subject that is not of the usual form, and on which no host listens. */
+/**
+ * Rewords a denial for a subject that fits no template and has no listener: that is a typing mistake, and not a lack of
+ * rights.
+ */
 export function explainDenial(problem: Error | undefined, hosts: HostFacts[], templates: string[]): Error | undefined {
   if (!(problem instanceof SubjectDenied)) return problem;
   const subjects = new Set(hosts.flatMap((host) => host.subjects));

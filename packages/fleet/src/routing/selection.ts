@@ -102,7 +102,9 @@ export function isGlob(pattern: string): boolean {
   return /[*?[{]/.test(pattern);
 }
 
-/** What a host that is addressed by name must confirm, because only discovery has said it of that host. */
+/**
+ * The role and labels that a host has to check itself, because another host may have claimed them for it in discovery.
+ */
 export function expectationOf(selection: Selection): { role: string | undefined; labels: Labels } | undefined {
   const { role, labels } = selection;
   return isBroadcast(selection) || (!role && Object.keys(labels).length === 0) ? undefined : { role, labels };

@@ -49,7 +49,7 @@ export class Target {
     return new Target(this.around, this.selection, this.routing, either);
   }
 
-  /** Those of some other hosts that have just answered discovery, each on its own subject. */
+  /** A target of other hosts, each on its own subject. Those that have not answered discovery are left out. */
   beside(hosts: HostFacts[]): Target {
     const { templates } = this.settings;
     const earlier = new Map(
@@ -62,7 +62,7 @@ export class Target {
     return new Target(this.around, { ...NO_SELECTION, earlier }, routing, this.signal);
   }
 
-  /** One of the hosts on its own subject, where it has one. Otherwise this target, whose subjects others hear too. */
+  /** A target of one host on its own subject. For a host without one, this target, whose subjects others hear too. */
   alone(hostname: string): Target {
     const facts = this.factsOf(hostname);
     const own = facts && this.beside([facts]);
@@ -115,7 +115,7 @@ export class Target {
     return this.around.discovery.claims.announcementOf(hostname);
   }
 
-  /** A host's own word fills in only what its subject and the inventory leave open. */
+  /** The subject and the inventory decide a host's tier, role and labels. Its announcement only fills in the rest. */
   factsOf(hostname: string): HostFacts | undefined {
     const [announcement, known] = [this.announcementOf(hostname), this.around.known.get(hostname)];
     const facts = announcement ? factsOf(announcement) : known;
@@ -129,7 +129,7 @@ export class Target {
     };
   }
 
-  /** Whether only the host's own word has put it among the chosen. */
+  /** Whether the host is selected only by what it says of itself, and not by name or by the inventory. */
   isSelfChosen(hostname: string): boolean {
     const { settings, known } = this.around;
     const facts = known.get(hostname);

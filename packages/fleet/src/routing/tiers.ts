@@ -1,4 +1,4 @@
-// A host's word for its own tier is not enough.
+// A host can claim any tier, so its claim is compared with the inventory or an earlier sighting.
 import { Problem, type Tier, UsageProblem } from "@homelab-deploy/protocol";
 import type { HostFacts } from "../hosts/host-facts.ts";
 

@@ -40,7 +40,7 @@ export async function compareShallow(repository: Repository, from: Pin, to: Pin,
       const git = await repository.fetchShallow(dir, refs, depth);
       const range = await git("rev-list", `${from.commit}...${to.commit}`, "--");
       const cuts = existsSync(join(dir, "shallow")) ? readFileSync(join(dir, "shallow"), "utf8").split("\n") : [];
-      // A list that reaches a cut in the history may go on behind it.
+      // If the range includes a commit where the shallow history ends, more commits may lie behind it.
       if (range.code === 0 && !cuts.some((cut) => cut !== "" && range.stdout.includes(cut)))
         return { commits: await listCommits(git, from.commit, to.commit) };
       if (cuts.length === 0) return { commits: null, note: describeLoss(from, tip) };

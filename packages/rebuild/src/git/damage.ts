@@ -76,7 +76,10 @@ function newestFirst(files: FileEntry[]): FileEntry[] {
   return files.toSorted((a, b) => b.stats.mtimeMs - a.stats.mtimeMs);
 }
 
-/** fsck only finds the tips that no ref names, as Nix fetches them: its own verdict also blames odd but usable history. */
+/**
+ * fsck is used only to find dangling tips, which Nix's fetches leave. Its exit status would also blame odd but usable
+ * history.
+ */
 async function lacksObjects(git: Git): Promise<boolean> {
   const { stdout } = await git("fsck", "--connectivity-only", "--no-progress");
   const tips = stdout.match(/(?<=^dangling \w+ )[0-9a-f]+$/gm) ?? [];

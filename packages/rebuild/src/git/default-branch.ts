@@ -15,7 +15,10 @@ export function mayBeUnchosen({ revision, or_default }: RevisionFields): boolean
   return or_default ?? revision === DEFAULT_REVISION;
 }
 
-/** A sign that the fleet's owner expects another branch than the one that is taken by default, with its remedy. */
+/**
+ * A warning, with its remedy, where the flake URL or the repository's HEAD names another branch than the default that
+ * is taken.
+ */
 export function doubtAbout(taken: string, refs: Refs, flake: FlakeUrl): string | undefined {
   const [name, branch] = [shortRef(taken), defaultBranchOf(refs)];
   const remedy = "Pass --branch, or set branch in config.toml.";

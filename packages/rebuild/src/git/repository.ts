@@ -95,7 +95,7 @@ export class Repository {
   }
 
   private async listRefs(): Promise<Refs> {
-    // The first protocol lists the refs in one round trip, and the second needs two.
+    // git's protocol version 0 lists the refs in one round trip, and version 2 needs two.
     const args = [
       "-c",
       "protocol.version=0",

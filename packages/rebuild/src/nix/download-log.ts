@@ -9,7 +9,7 @@ const INFO = 3;
 const PREFIX = "@nix ";
 /** Nix writes one for every few kilobytes, too many to parse in full. Its keys are always sorted. */
 const PROGRESS = /^@nix \{"action":"result","fields":\[(\d+),[\d,]*\],"id":(\d+),"type":105\}/;
-/** Answers to our own options, of which each Nix knows only some. */
+/** Warnings that our own options cause, because each version of Nix knows only some of them. */
 const NOISE = /unknown setting '(download-buffer-size|max-substitution-jobs)'|download buffer is full/;
 
 const Event = v.object({

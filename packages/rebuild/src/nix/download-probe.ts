@@ -12,7 +12,7 @@ export async function probeCache(cache: CacheAddress, env: Environment): Promise
   const refusal = checkAddress(cache);
   if (refusal) return refusal.message;
   const name = nameOfCache(cache);
-  // Nix would make a cache there, and find it sound.
+  // Nix would create an empty cache at that path and report success.
   if (name.startsWith("file://") && !existsSync(`${name.slice("file://".length)}/nix-cache-info`))
     return `${name} holds no binary cache.`;
   const signal = AbortSignal.timeout(DEADLINE_MS);

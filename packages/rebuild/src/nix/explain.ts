@@ -34,7 +34,7 @@ const HINTS: [RegExp, string | Record<Machine, string>][] = [
     },
   ],
   [
-    // The command itself, or a builder. systemd also kills a unit that has only been slow to start or stop.
+    // Matches a kill of the command or of a builder, but not of a unit: systemd also kills those for being slow.
     /^.*(signal 9|SIGKILL)|\n(error: |Command |\s+(Reason: |> )).*(signal 9|SIGKILL|Killed signal)/,
     {
       host: "The host may have run out of memory.",
@@ -69,7 +69,7 @@ export function explainBuild(output: string[]): string[] {
   const fromGit = GIT_FAILED.test(block[0] ?? "") ? gitsReason(lines.slice(0, start)) : [];
   if (fromGit.length > 0) return [blameGit(block[0] ?? ""), ...fromGit.map((line) => `  ${line}`)];
   if (!/builder (for .*)?failed/.test(block.join("\n"))) return fit(block, MAX_LINES - 5);
-  // Without the builder's last words in the block, they stand just above it.
+  // Where Nix quotes none of the builder's output, its last lines are just above the error.
   const context = block.some((line) => QUOTED.test(line)) ? [] : lines.slice(Math.max(0, start - 5), start);
   return [...context, ...fit(block, 3)];
 }

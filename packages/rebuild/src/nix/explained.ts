@@ -8,7 +8,7 @@ export const OUTPUT_FILE = "output";
 
 /** A full trace of NixOS has over 1000 lines, and newer Nix prints four for each derivation that needed a failed one. */
 const TAIL_LINES = { build: 5000, activation: 400 };
-/** Its position is still a store path, so in nixpkgs. Old Nix names the user's file only in a full trace. */
+/** An infinite recursion whose position is in nixpkgs. Old Nix names the user's own file only in a full trace. */
 const UNPLACED_RECURSION = /^error: infinite recursion encountered\n {2}at \//m;
 const FULL_TRACE = "eval-cache = false\nshow-trace = true";
 
@@ -41,7 +41,8 @@ export async function runExplained(
   flakeRef?: string,
 ): Promise<Ending> {
   let tail: string[] = [];
-  // These come long before the end, where systemctl's account of each failed unit follows.
+  // The switch's own complaints are kept apart, because systemctl's output for each failed unit would push them out of
+  // the tail.
   const verdicts: string[] = [];
   const exit = await runLogged({ argv, env, cwd: workDir, ...control }, join(workDir, OUTPUT_FILE), (lines) => {
     tail = tail.concat(lines);

@@ -33,7 +33,7 @@ export class OutputReader {
     const length = readSync(this.fd, bytes, 0, bytes.length, from);
     const skipped = from - this.offset;
     this.offset = from + length;
-    // Right after the read, to keep that instant short.
+    // The file is emptied right after the read, because whatever is written in between is lost.
     if (size > EMPTY_AT_BYTES && (size > MUST_EMPTY_AT_BYTES || fstatSync(this.fd).size === size)) this.empty();
     const pieces = (this.partial + this.decoder.decode(bytes.subarray(0, length), { stream: true })).split(/\r\n?|\n/);
     if (skipped > 0) {

@@ -33,7 +33,7 @@ export function isAlive({ pid, started, boot }: ProcessId): boolean {
   return boot === bootId() && readStat(pid)?.started === started;
 }
 
-/** Ends every process of a command: politely first, then for certain. `leader` must still be our child. */
+/** Ends every process of a command with SIGTERM, and then SIGKILL. `leader` must still be our child. */
 export async function endTree(tree: string, leader?: number): Promise<void> {
   const members = new Map<number, string>();
   const asked = new Set<number>();

@@ -18,7 +18,7 @@ export function switchCommand(system: string, action: DeployAction, inUnit: bool
   return ["systemd-run", `--unit=${SWITCH_UNIT}`, ...options, "--setenv=LOCALE_ARCHIVE", "--", program, action];
 }
 
-/** NixOS's own switch knows nothing of another root. */
+/** Refuses a real NixOS system under --system-root, because its switch would act on this machine itself. */
 export function requireHarmless(target: string, { root }: System): void {
   if (root === "/" || !existsSync("/etc/NIXOS") || !existsSync(join(target, "nixos-version"))) return;
   throw new Fault(
@@ -34,7 +34,9 @@ export async function switchProcess(env: Environment): Promise<number | undefine
   return Number(await systemctl(["show", "--value", "--property=MainPID", SWITCH_UNIT], env)) || undefined;
 }
 
-/** The unit outlives whoever started it. It is ours if it writes to our output file. */
+/**
+ * Whether the running switch is this job's. Its unit outlives the process that started it, so the output file tells.
+ */
 export async function isOwnSwitch(outputFile: string, env: Environment): Promise<boolean> {
   const pid = await switchProcess(env);
   try {

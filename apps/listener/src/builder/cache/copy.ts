@@ -52,7 +52,7 @@ export class Copier {
       const message = `It cannot use the store of --copy-to: ${hideCredentials(problem, url)}\n${REMEDY}`;
       return [{ topic: "cache", level: "error", message }];
     }
-    // Only a copy shows whether a server takes one.
+    // A ping cannot show whether the store accepts writes, so the last copy is the only evidence.
     return this.lastCopyFailed
       ? [{ topic: "cache", level: "warning", message: `Its last copy failed.\n${REMEDY}` }]
       : [];
@@ -94,14 +94,14 @@ export class Copier {
   }
 }
 
-/** Opening a directory that is a cache already writes nothing. */
+/** Nix opens an existing file:// cache without writing to it, so write access is checked here. */
 function findUnwritable(url: string): string | undefined {
   const dir = /^file:\/\/([^?]+)/.exec(url)?.[1];
   try {
     for (const path of dir ? [dir, join(dir, "nar")] : []) accessSync(path, constants.W_OK);
     return undefined;
   } catch (error) {
-    // Newer Nix decodes the path, and has just found it.
+    // The ping has found the directory, so ENOENT only means a percent-encoded path, which newer Nix decodes.
     return errnoOf(error) === "ENOENT" ? undefined : messageOf(error);
   }
 }

@@ -68,7 +68,7 @@ export function askOnce(
     const isOverdue = (): boolean => performance.now() - heardAt > (heard ? SILENCE_MS : UNANSWERED_MS);
     if (heard) bus.publish(access.subject, { action: "wait", id: request.id });
     else repeated = bus.request(access.subject, request);
-    // A dead link is silent too, for some time before the connection is given up.
+    // The silence may be our own dead connection, so the builder is blamed only if NATS answers a flush.
     if (isOverdue() && (await bus.flush()) && isOverdue())
       resolve({ outcome: (wasOffline && "offline") || (heard ? "died" : "unanswered") });
   };

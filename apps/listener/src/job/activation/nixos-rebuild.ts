@@ -64,7 +64,8 @@ export class RebuildActivation implements Activation {
     const { target, context } = this;
     const now = context.system.snapshot();
     const part = setsProfile(action) ? "profile" : "running";
-    // An impure flake may give another system each time, so there any new one is taken for the one meant.
+    // An impure flake may give another system at each evaluation, so whichever new system is in place becomes the
+    // target.
     if (!this.exact && now[part] !== before[part]) {
       target[part] = now[part];
       if (action === "switch")

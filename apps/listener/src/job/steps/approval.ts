@@ -14,12 +14,12 @@ export function findApproval(wanted: Wanted, context: JobContext): { approval: A
   return use && { approval, use };
 }
 
-/** Without it, the activation only has to ask git again. */
+/** A failed write is harmless: the activation then asks git again. */
 export function keepApproval(approval: Approval, context: JobContext): void {
   bestEffort(() => fileOf(context).write(approval));
 }
 
-/** What git has refused must not get in later because git is away. */
+/** Called when git refuses a commit, so that an earlier approval cannot admit it later while git is unreachable. */
 export function dropApproval(context: JobContext): void {
   fileOf(context).remove();
 }

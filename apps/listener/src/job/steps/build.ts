@@ -25,7 +25,7 @@ export async function build(pin: Pin, context: JobContext): Promise<string> {
 async function getSystem(pin: Pin, control: Stoppable, context: JobContext): Promise<string> {
   const { builder } = context.settings;
   if (!builder) return buildHere(pin, control, context);
-  // Only here does a job load NATS.
+  // Loaded on demand, so that a job without a builder does not load the NATS library.
   const { downloadSystem } = await import("./download.ts");
   return downloadSystem(pin, builder, control, context).catch((error: unknown) => {
     if (!builder.fallback || !(error instanceof Fault) || error.code !== "builder_unreachable") throw error;

@@ -73,7 +73,10 @@ function beforeJob(id: string, context: JobContext): Destination {
   return { target: found.move.from };
 }
 
-/** A rollout takes any success for a rollback, so it is refused unless its job has made the last change. */
+/**
+ * The target of a rollout's undo. Any success would count as rolled back, so this throws unless that job made the last
+ * change.
+ */
 function beforeOwnJob(id: string, { journal }: JobContext): Destination {
   const { now, past } = journal.current();
   const last = past.moves.at(-1);

@@ -20,19 +20,22 @@ export async function requireForward({ commit }: Pin, revision: string, context:
   );
 }
 
-/** The host may have slept since it looked at the branch that it follows. */
+/** Throws if the followed branch has moved on. The host may have been suspended since the follower saw this tip. */
 export async function requireTip({ commit }: Pin, revision: string, { repository }: JobContext): Promise<void> {
   if (findNamed(await repository.refs(), revision)?.commit === commit) return;
   throw new Fault("superseded", `${shortCommit(commit)} is no longer the tip of ${revision}.`);
 }
 
-/** A force push to an earlier commit is meant, so a later one counts only if it came from another branch. */
+/**
+ * Why the branch's tip must not be deployed, if so. A later commit of the same branch is no reason, because a force
+ * push is deliberate.
+ */
 async function objectToTip({ commit, ref }: Pin, context: JobContext): Promise<string | undefined> {
   const { now, past } = context.journal.current();
   const present = originsOf(now, context);
   if (present.every((origin) => origin?.commit === commit)) return undefined;
   const sinceDeploy = past.moves.slice(past.moves.findLastIndex((move) => !isByAdmin(move, past, context)) + 1);
-  // Choosing another generation at boot makes no move.
+  // Choosing another generation in the boot menu is no `Move` in the journal, so `past.left` is looked at too.
   const left = [
     ...sinceDeploy.map(({ from }) => from),
     ...(past.left && wasSwitchedByHand(past, now) ? [past.left] : []),
@@ -47,7 +50,10 @@ async function objectToTip({ commit, ref }: Pin, context: JobContext): Promise<s
   return later && `the host has the later ${shortCommit(later.commit)} of ${later.ref}`;
 }
 
-/** Any other commit is late, unless the host is known to have, and to have had, only what comes before it. */
+/**
+ * Why a commit that is not the tip must not be deployed, if so. It may be only if the host has had nothing but its
+ * ancestors.
+ */
 async function objectToEarlier(commit: string, tip: Pin | undefined, context: JobContext): Promise<string | undefined> {
   const { repository, journal } = context;
   if (!tip || !(await repository.isAncestor(commit, tip.commit))) return "no longer on it";
@@ -77,7 +83,10 @@ function originsOf({ running, profile }: Snapshot, { hostFile }: JobContext): (P
   return [running, profile].map((system) => hostFile.originOf(system));
 }
 
-/** A rollout that takes back its own job leaves the commit free for another try. */
+/**
+ * Whether a person has made this move, by hand or with a rollback. A rollout's own undo does not count, so its commit
+ * may be retried.
+ */
 function isByAdmin({ job, from }: Move, past: Past, { settings }: JobContext): boolean {
   if (job === null) return true;
   const request = new JobDir(join(settings.stateDir, "jobs", job)).record.read()?.request;

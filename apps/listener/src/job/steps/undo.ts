@@ -9,7 +9,10 @@ import { describeSystems, type Outcome, rollbackFailure } from "../outcome.ts";
 import { finishChange } from "./finish.ts";
 import { restore } from "./restore.ts";
 
-/** Only when someone else's switch has ended do the links tell whether ours is still there. */
+/**
+ * How long to wait for someone else's switch. Until it ends, the links do not show whether our system is still in
+ * place.
+ */
 const OTHER_SWITCH_MS = 30_000;
 
 /** Takes the host back to where the open change began, and adds how that went to the failure. */
@@ -68,6 +71,7 @@ function findSaferDefault(interrupted: boolean, { journal, system, job }: JobCon
   const failed = interrupted ? job.dir.forcedCancel.exists() : system.snapshot().running === target.running;
   if (!failed || target.running === before.running || target.profile !== before.profile) return undefined;
   const sound = soundSystems(past, before, system.generations()).filter((each) => each !== before.profile);
-  // A default that was verified once may have met an outage, so it gives way only to what has run since.
+  // A default that was verified before may have failed only because of an outage. So only the system that ran before
+  // this job replaces it.
   return standingOf(past, before.profile) === "verified" ? sound.find((each) => each === baseOf(before)) : sound[0];
 }

@@ -68,7 +68,9 @@ export const Finish = v.object({
   job: v.string(),
   /** `overtaken`: someone else has switched the host meanwhile. */
   verdict: v.picklist(["succeeded", "undone", "failed", "overtaken"]),
-  /** The job was killed or cancelled, or has only booted the same system again, so the verdict convicts no system. */
+  /**
+   * The job was killed or cancelled, or has only booted the same system again, so a failure is not the system's fault.
+   */
   interrupted: v.boolean(),
   runningUnits: v.optional(v.array(v.string())),
   now: Observation,

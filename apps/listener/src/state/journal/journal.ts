@@ -67,7 +67,8 @@ export class Journal {
     const past = this.recorded;
     if (this.imported) {
       this.file.append({ type: "checkpoint", at: entry.at, past }, true);
-      // Until these are ours, they would be imported again, over whatever follows.
+      // This marks the flags as a copy of the journal. Otherwise they would be imported again, over the entries that
+      // follow.
       this.writeFlags(past);
       this.imported = undefined;
     }

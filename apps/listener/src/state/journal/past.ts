@@ -19,7 +19,7 @@ export function replay(entries: Entry[], from: Past = NO_PAST): Past {
 
 /** The past up to this moment, for a host on which no job is changing anything. */
 export function withObservation(past: Past, now: Observation): Past {
-  // Its job has gone without a word.
+  // A change that is still open belongs to a job that has died.
   if (past.open) return finishChange(past, past.open, { verdict: "failed", interrupted: true, now });
   const { seen, unsettled } = past;
   if (!seen || sameSystems(seen, now)) return { ...past, seen: now };
@@ -82,7 +82,9 @@ function applyEntry(past: Past, entry: Entry): Past {
   }
 }
 
-/** From here on, the way back leads past whatever has come to nothing. */
+/**
+ * Applies a `kept` entry. A last move that has been reverted is dropped, so that the next rollback goes back further.
+ */
 function keep(past: Past, now: Observation, healthy: boolean | undefined): Past {
   const last = past.moves.at(-1);
   const moves = last && sameSystems(last.from, now) ? past.moves.slice(0, -1) : past.moves;
@@ -99,7 +101,8 @@ function finishChange(past: Past, change: Change, ending: Ending): Past {
   const { job, before, target } = change;
   const moved = verdict !== "undone" && !sameSystems(before, now);
   const triedAnother = target?.running !== before.running || (change.committing && target.profile !== before.profile);
-  // A host that is back on a system that had failed still has that one to leave.
+  // Whether the next rollback should stay put. Not where the host is back on a failed system: a rollback should then
+  // leave that.
   const cameToNothing =
     !moved &&
     !change.isRollback &&

@@ -17,7 +17,10 @@ export function standingOf(
   return records.find((record) => record.system === system)?.standing;
 }
 
-/** Checks that pass under another kernel say nothing of this, so only a sound boot clears it. */
+/**
+ * Whether the system has failed after a boot. Only a good boot clears that, because checks under another kernel prove
+ * nothing.
+ */
 export function hasFailedBoot({ records }: Pick<Past, "records">, system: string | null): boolean {
   return records.some((record) => record.system === system && record.failedBoot);
 }
@@ -84,13 +87,13 @@ export function recordsAfterBoot(records: Records, booted: string | null, { verd
   );
 }
 
-/** For a failure that may as well be an outage elsewhere: it outweighs no earlier verification. */
+/** Marks systems as failed, except those that were verified or left earlier: the cause may be an outage elsewhere. */
 export function withFailure(records: Records, systems: Systems): Records {
   const unproven = systems.filter((system) => !["verified", "left"].includes(standingOf({ records }, system) ?? ""));
   return withStanding(records, unproven, "failed");
 }
 
-/** Someone has chosen these systems again. */
+/** Forgets that a rollback has left these systems, because someone has chosen them again. */
 export function withoutLeft(records: Records, systems: Systems): Records {
   return records.filter(
     ({ system, standing, failedBoot }) => standing !== "left" || failedBoot || !systems.includes(system),

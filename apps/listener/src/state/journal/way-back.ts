@@ -24,7 +24,7 @@ export function restorationFor(change: Change, now: Observation): Restoration {
   else if (ownProfile && (change.committing || now.profile !== before.profile))
     restoration.profile = { system: before.profile, generation: before.generation };
 
-  // A power cut has ended the trial, and the host is where any reboot would have put it.
+  // After a power cut the host has booted its old default, so the running system needs no restoring.
   const bootedOldDefault =
     now.bootId !== before.bootId && baseOf(now) === before.profile && target?.profile !== before.profile;
   if (ownRunning && !bootedOldDefault && (changesRunningSystem(change.action) || now.running !== before.running))
