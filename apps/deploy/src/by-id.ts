@@ -1,9 +1,9 @@
 import { fleetSettings, type Values } from "@homelab-deploy/command-line";
-import { Fleet, type Observer, type Reach, RecordStore, type StoredRollout } from "@homelab-deploy/fleet";
+import { Fleet, type Observer, type ReachHosts, RecordStore, type StoredRollout } from "@homelab-deploy/fleet";
 import { UsageProblem } from "@homelab-deploy/protocol";
 import type { Context } from "./command.ts";
 import { printWarnings } from "./render/messages.ts";
-import { namesTarget } from "./targets.ts";
+import { namesTarget } from "./selection.ts";
 import type { targetFlags } from "./with-target.ts";
 
 type JobValues = Values<typeof targetFlags> & { job: string | undefined };
@@ -30,7 +30,7 @@ export function requireTargetOrRecord(values: JobValues, context: Context): Stor
   );
 }
 
-export function reachWith(values: JobValues, context: Context, observer: Observer = printWarnings): Reach {
+export function reachWith(values: JobValues, context: Context, observer: Observer = printWarnings): ReachHosts {
   const settings = fleetSettings("hd-deploy", values, context.config, context.env);
   return Fleet.reach(settings, observer, context.signal);
 }

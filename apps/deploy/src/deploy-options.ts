@@ -12,7 +12,7 @@ import type { Deploy, Selection } from "@homelab-deploy/fleet";
 import { DeployAction, MAX_REQUESTED_TIMEOUT_MS, revisionFields } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import type { Context } from "./command.ts";
-import { Glob, readAliases, splitLists } from "./targets.ts";
+import { Glob, readAliases, splitLists } from "./selection.ts";
 import { branchFlag } from "./with-target.ts";
 
 const Excluded = v.pipe(

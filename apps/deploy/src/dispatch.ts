@@ -26,7 +26,7 @@ import { cleanText, messageOf, UsageProblem } from "@homelab-deploy/protocol";
 import { deploy } from "./commands/deploy.ts";
 import { commands } from "./commands/index.ts";
 import { printJson } from "./render/json.ts";
-import { readAliases } from "./targets.ts";
+import { readAliases } from "./selection.ts";
 import { unknownCommand } from "./unknown-command.ts";
 
 const allFlags: Flags = mergeFlags(Object.values(commands).map((command) => command.flags));

@@ -1,7 +1,7 @@
 import { dirname, join } from "node:path";
 import type { Config } from "@homelab-deploy/command-line";
 import { Problem } from "@homelab-deploy/protocol";
-import { type InitRecord, readRecord } from "./setup/record.ts";
+import { type InitRecord, readRecord } from "./setup/init-json.ts";
 
 /** What init has noted beside the config file. It only adds to what is shown, so a broken one stops no command. */
 export function findInitRecord({ file }: Config): InitRecord | undefined {

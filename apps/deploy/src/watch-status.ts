@@ -2,14 +2,14 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { EXIT, fleetSettings, type Values } from "@homelab-deploy/command-line";
 import {
-  type Account,
-  askForAccount,
+  askForDeployReport,
+  type DeployReport,
   Fleet,
   type HostStatus,
   isOutage,
-  type Reach,
+  type ReachHosts,
   type Report,
-  readAccount,
+  readDeployReport,
   readStatus,
   reportAsJson,
   reportOf,
@@ -23,7 +23,7 @@ import { formatProblem } from "./render/messages.ts";
 import { presentReport } from "./render/present.ts";
 import { formatStatus, needsAttention } from "./render/status.ts";
 import { formatResults, formatSummary } from "./render/summary.ts";
-import { readSelection } from "./targets.ts";
+import { readSelection } from "./selection.ts";
 import type { targetFlags } from "./with-target.ts";
 
 type WatchValues = Values<typeof targetFlags>;
@@ -59,16 +59,18 @@ export async function watchHosts(values: WatchValues, context: Context): Promise
 export async function watchJob(values: WatchValues, job: string, context: Context): Promise<number> {
   const selection = readSelection(values, context, true);
   const last = await withBoard(values, context, async (board, reach) => {
-    let account: Account;
+    let deployReport: DeployReport;
     do {
       const stored = findRecord({ ...values, job }, context);
-      account = await (stored ? readAccount(stored, reach) : reach(selection, (target) => askForAccount(target, job)));
+      deployReport = await (stored
+        ? readDeployReport(stored, reach)
+        : reach(selection, (target) => askForDeployReport(target, job)));
       // An account that Ctrl-C has cut short lacks the hosts that had not answered yet.
       context.signal.throwIfAborted();
-      if (!account.driven && account.running.length === 0) break;
-      board.update(snapshotOfJob(account));
+      if (!deployReport.driven && deployReport.running.length === 0) break;
+      board.update(snapshotOfJob(deployReport));
     } while (await pause(context.signal));
-    return account;
+    return deployReport;
   });
   return presentReport(last, values, context);
 }
@@ -76,7 +78,7 @@ export async function watchJob(values: WatchValues, job: string, context: Contex
 async function withBoard<T>(
   values: WatchValues,
   { config, env, signal }: Context,
-  work: (board: Board, reach: Reach) => Promise<T>,
+  work: (board: Board, reach: ReachHosts) => Promise<T>,
 ): Promise<T> {
   const settings = fleetSettings("hd-deploy", values, config, env);
   const board = openBoard(values.json);
@@ -117,10 +119,10 @@ function snapshotOfHosts(report: StatusReport): Snapshot {
   };
 }
 
-function snapshotOfJob(account: Account): Snapshot {
-  const json = reportAsJson(account);
-  const text = paragraphs(formatSummary(account), problemOf(account));
-  return { text: () => text, state: stateOf([json, [...account.phases]]), json };
+function snapshotOfJob(deployReport: DeployReport): Snapshot {
+  const json = reportAsJson(deployReport);
+  const text = paragraphs(formatSummary(deployReport), problemOf(deployReport));
+  return { text: () => text, state: stateOf([json, [...deployReport.phases]]), json };
 }
 
 function problemOf({ problem }: Pick<Report, "problem">): string {

@@ -4,7 +4,7 @@ import { JobId, Revision } from "@homelab-deploy/protocol";
 import { type Context, jsonFlag } from "./command.ts";
 import { printWarnings } from "./render/messages.ts";
 import { type Output, present } from "./render/present.ts";
-import { readSelection, selectionFlags } from "./targets.ts";
+import { readSelection, selectionFlags } from "./selection.ts";
 
 /** The flags of every command that takes a TARGET. */
 export const targetFlags = { ...selectionFlags, ...jsonFlag, ...clientFlags };

@@ -8,5 +8,5 @@ await runProgram(async (args) => {
   if (args[0] === "install-secrets") return (await import("./secrets/run-install.ts")).runInstall(args.slice(1));
   const { readSettings, usage } = await import("./settings.ts");
   if (await answerHelp(args, usage)) return 0;
-  return (await import("./service/run-listener.ts")).serve(readSettings(args, process.env));
+  return (await import("./service/run-listener.ts")).runListener(readSettings(args, process.env));
 });

@@ -4,7 +4,7 @@ import { isFinal, type Response, type Tier } from "@homelab-deploy/protocol";
 const MAX_KEPT = 50;
 
 /** A deploy that this server drives, and that may outlast the call that began it. */
-export class Followed {
+export class TrackedDeploy {
   isStaged = false;
   readonly stop = new AbortController();
   private readonly hosts = new Map<string, Response | undefined>();
@@ -70,18 +70,18 @@ export class Followed {
 
 /** The deploys that this process has begun. It knows them before they have a record, and their phases without asking. */
 export class Deploys {
-  private readonly all = new Map<string, Followed>();
+  private readonly all = new Map<string, TrackedDeploy>();
 
-  begin(tier: Tier): Followed {
-    const followed = new Followed(crypto.randomUUID(), tier);
+  begin(tier: Tier): TrackedDeploy {
+    const tracked = new TrackedDeploy(crypto.randomUUID(), tier);
     for (const old of [...this.all.values()].filter(({ isOver }) => isOver).slice(0, -MAX_KEPT))
       this.all.delete(old.id);
-    this.all.set(followed.id, followed);
-    return followed;
+    this.all.set(tracked.id, tracked);
+    return tracked;
   }
 
-  find(id: string | undefined, tier: Tier): Followed | undefined {
-    const followed = this.all.get(id ?? "");
-    return followed?.tier === tier ? followed : undefined;
+  find(id: string | undefined, tier: Tier): TrackedDeploy | undefined {
+    const tracked = this.all.get(id ?? "");
+    return tracked?.tier === tier ? tracked : undefined;
   }
 }

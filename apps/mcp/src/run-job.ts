@@ -1,4 +1,4 @@
-import type { Order, Reach, Report, Selection } from "@homelab-deploy/fleet";
+import type { Order, ReachHosts, Report, Selection } from "@homelab-deploy/fleet";
 import type { TieredCall } from "./tiered-tool.ts";
 
 /** Time for hosts to accept or refuse, so that an id is handed out only for a job that exists. */
@@ -10,7 +10,7 @@ export function runJob(selection: Selection, order: Order, waitMs: number, call:
 }
 
 /** Stops the work once it has had this long with its hosts. */
-export function reachFor(waitMs: number, call: TieredCall): Reach {
+export function reachFor(waitMs: number, call: TieredCall): ReachHosts {
   return (selection, work) => call.reach(selection, (target) => work(target.until(AbortSignal.timeout(waitMs))));
 }
 

@@ -1,15 +1,15 @@
 import { Bus } from "@homelab-deploy/bus";
 import { BusProblem, type FleetSettings, messageOf, type Query, TIERS, type Tier } from "@homelab-deploy/protocol";
+import type { FleetContext } from "./context.ts";
 import { newInbox } from "./exchange/inbox.ts";
 import type { Observer } from "./exchange/report.ts";
-import type { Surroundings } from "./exchange/surroundings.ts";
 import { Discovery } from "./hosts/discovery.ts";
-import { type HostEntry, listHosts, memorableHosts } from "./hosts/entries.ts";
 import type { HostFacts } from "./hosts/host-facts.ts";
 import { knownHosts } from "./hosts/known-hosts.ts";
+import { type HostEntry, listHosts, memorableHosts } from "./hosts/list-hosts.ts";
 import { Sightings, scopeOf } from "./hosts/sightings.ts";
 import { Warnings } from "./hosts/warnings.ts";
-import type { Reach } from "./records/ask.ts";
+import type { ReachHosts } from "./records/open-jobs.ts";
 import { findRouting } from "./routing/find.ts";
 import { checkSelection, type Selection } from "./routing/selection.ts";
 import { tierSubject } from "./routing/subjects.ts";
@@ -52,12 +52,12 @@ export class Fleet {
   }
 
   /** Each call connects, finds its hosts, does the work, and disconnects. */
-  static reach(settings: FleetSettings, observer: Observer, signal: AbortSignal | undefined): Reach {
+  static reach(settings: FleetSettings, observer: Observer, signal: AbortSignal | undefined): ReachHosts {
     return (selection, work) => Fleet.use(settings, observer, signal, (fleet) => fleet.select(selection, work));
   }
 
   hosts(): Promise<HostEntry[]> {
-    return this.discover((around) => listHosts(around, this.signal));
+    return this.discover((context) => listHosts(context, this.signal));
   }
 
   get server(): string {
@@ -79,28 +79,28 @@ export class Fleet {
   /** Finds the selected hosts, for as long as the work takes. */
   async select<T>(selection: Selection, work: (target: Target) => Promise<T>): Promise<T> {
     checkSelection(selection);
-    return this.discover(async (around) =>
-      work(new Target(around, selection, await findRouting(selection, around, this.signal), this.signal)),
+    return this.discover(async (context) =>
+      work(new Target(context, selection, await findRouting(selection, context, this.signal), this.signal)),
     );
   }
 
-  private async discover<T>(work: (around: Surroundings) => Promise<T>): Promise<T> {
+  private async discover<T>(work: (context: FleetContext) => Promise<T>): Promise<T> {
     const { bus, settings, known, warnings, observer } = this;
     const discovery = new Discovery(bus, settings, known);
-    const around = { bus, settings, known, discovery, notSigning: new Set<string>(), warnings, observer };
+    const context = { bus, settings, known, discovery, notSigning: new Set<string>(), warnings, observer };
     try {
-      const result = await work(around);
-      if (settings.remembers) this.remember(around);
+      const result = await work(context);
+      if (settings.remembers) this.remember(context);
       return result;
     } finally {
       discovery.close();
     }
   }
 
-  private remember(around: Surroundings): void {
+  private remember(context: FleetContext): void {
     const sightings = new Sightings(this.settings.stateDir);
     try {
-      sightings.record(scopeOf(this.settings), memorableHosts(around));
+      sightings.record(scopeOf(this.settings), memorableHosts(context));
     } catch (error) {
       this.observer({
         type: "warning",

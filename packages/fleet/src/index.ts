@@ -2,10 +2,10 @@ export * from "./exchange/orders.ts";
 export * from "./exchange/report.ts";
 export { Fleet } from "./fleet.ts";
 export { byName } from "./hosts/by-name.ts";
-export type { HostEntry } from "./hosts/entries.ts";
+export type { HostEntry } from "./hosts/list-hosts.ts";
 export { Sightings } from "./hosts/sightings.ts";
-export { examineFleet, type PlacedFinding } from "./queries/examine.ts";
-export { followLogs, jobAsResponse } from "./queries/logs.ts";
+export { examineFleet, type PlacedFinding } from "./queries/doctor.ts";
+export { followLogs, jobAsResponse } from "./queries/job-log.ts";
 export { describePlan, groupPlans } from "./queries/plans.ts";
 export {
   branchOf,
@@ -17,11 +17,11 @@ export {
 } from "./queries/status.ts";
 export { TipCache } from "./queries/tips.ts";
 export { followUnitLog } from "./queries/unit-log.ts";
-export { type Account, readAccount } from "./records/account.ts";
-export { type Reach, selectionOf as selectionOfRecord } from "./records/ask.ts";
 export { cancelRollout, jobsOf, readRolloutLogs, rollBackRollout, stopRollout } from "./records/commands.ts";
+export { type DeployReport, readDeployReport } from "./records/deploy-report.ts";
+export { type ReachHosts, selectionOf as selectionOfRecord } from "./records/open-jobs.ts";
 export { RecordStore, type StoredRollout } from "./records/store.ts";
-export { askForAccount } from "./records/unrecorded.ts";
+export { askForDeployReport } from "./records/unrecorded.ts";
 export { deployTo } from "./rollout/deploy.ts";
 export { holderName } from "./rollout/lease.ts";
 export { findTip, pinCommit } from "./rollout/pin.ts";

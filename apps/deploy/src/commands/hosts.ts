@@ -5,7 +5,7 @@ import { type Command, defineCommand, jsonFlag } from "../command.ts";
 import { printJson } from "../render/json.ts";
 import { printProblem, printWarnings } from "../render/messages.ts";
 import { formatTable } from "../render/table.ts";
-import { selectionFlags } from "../targets.ts";
+import { selectionFlags } from "../selection.ts";
 
 const { tier, role, label } = selectionFlags;
 

@@ -25,10 +25,10 @@ import * as v from "valibot";
 import { type Command, defineCommand, jsonFlag, offlineFlags } from "../command.ts";
 import { printJson } from "../render/json.ts";
 import { printWarnings } from "../render/messages.ts";
+import { Domain, ServerPath, type ServerTls } from "../setup/init-json.ts";
 import { readHostKeys } from "../setup/keys/host-key-flag.ts";
 import { nextSteps } from "../setup/next-steps.ts";
 import { type FleetPlan, planFleet } from "../setup/plan.ts";
-import { Domain, ServerPath, type ServerTls } from "../setup/record.ts";
 import { writeFleetDir } from "../setup/write.ts";
 
 const HostSpec = v.pipe(

@@ -1,5 +1,5 @@
 import { toggle } from "@homelab-deploy/command-line";
-import { askForAccount, readAccount, readStatus } from "@homelab-deploy/fleet";
+import { askForDeployReport, readDeployReport, readStatus } from "@homelab-deploy/fleet";
 import { findRecord, reachWith } from "../by-id.ts";
 import { type Command, defineCommand } from "../command.ts";
 import { presentAnswers, presentReport } from "../render/present.ts";
@@ -27,10 +27,10 @@ export const status: Command = defineCommand({
     if (values.watch) return job ? watchJob(values, job, context) : watchHosts(values, context);
     if (job) {
       const stored = findRecord(values, context);
-      const account = await (stored
-        ? readAccount(stored, reachWith(values, context))
-        : withTarget(values, context, { reading: true }, (target) => askForAccount(target, job)));
-      return presentReport(account, values, context);
+      const deployReport = await (stored
+        ? readDeployReport(stored, reachWith(values, context))
+        : withTarget(values, context, { reading: true }, (target) => askForDeployReport(target, job)));
+      return presentReport(deployReport, values, context);
     }
     const report = await withTarget(values, context, { reading: true }, readStatus);
     return presentAnswers(report, values, context, () => formatStatus(report.hosts));

@@ -2,7 +2,7 @@
 import { dirname } from "node:path";
 import { type Config, expandPath, NatsUrls, parseValue, readTextFile } from "@homelab-deploy/command-line";
 import { DEFAULT_DISCOVER_SUBJECT, rootOf, UsageProblem } from "@homelab-deploy/protocol";
-import type { ServerTls } from "./record.ts";
+import type { ServerTls } from "./init-json.ts";
 
 export interface ConnectionOptions {
   urls: string[] | undefined;

@@ -15,10 +15,10 @@ import { type Connection, type ConnectionOptions, chooseConnection } from "./con
 import { withHostKey, withSettings } from "./files/config-text.ts";
 import { readCheckout } from "./flake/checkout.ts";
 import { chooseFlake, type Flake } from "./flake/choose.ts";
+import { readRecord } from "./init-json.ts";
 import { chooseKeys, type FleetKeys } from "./keys/choose.ts";
 import { KnownHosts } from "./keys/known-hosts.ts";
 import { findMcpCommand } from "./mcp-command.ts";
-import { readRecord } from "./record.ts";
 
 export interface InitOptions {
   dir: string;

@@ -5,11 +5,11 @@ import { messageOf, UsageProblem } from "@homelab-deploy/protocol";
 import { fleetModule } from "./files/fleet-module.ts";
 import { asAccount, asAuthorizationBlock, asNixSettings } from "./files/nats-users.ts";
 import { serverModule } from "./files/server-module.ts";
+import type { InitRecord } from "./init-json.ts";
 import { writeSeed } from "./key-files.ts";
 import { seedFile } from "./keys/choose.ts";
 import { builder, deployer, downloader, listener } from "./permissions.ts";
 import type { FleetPlan } from "./plan.ts";
-import type { InitRecord } from "./record.ts";
 
 /** Writes a fleet's directory. It never overwrites a seed. */
 export function writeFleetDir(plan: FleetPlan): void {

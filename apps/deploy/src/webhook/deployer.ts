@@ -7,7 +7,7 @@ import {
   isUnstarted,
   pinCommit,
   previewDeploy,
-  type Reach,
+  type ReachHosts,
   RecordStore,
   type Report,
   type Retries,
@@ -21,7 +21,7 @@ import type { Hook } from "./hooks.ts";
 /** Resolves and deploys a webhook's pushes on the hosts. */
 export class Deployer {
   private readonly records: RecordStore;
-  private readonly reach: Reach;
+  private readonly reach: ReachHosts;
 
   constructor(settings: FleetSettings, log: Log, signal: AbortSignal) {
     const observer = (event: FleetEvent): void =>

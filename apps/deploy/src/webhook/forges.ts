@@ -2,7 +2,7 @@ import { isSecret, Refusal } from "@homelab-deploy/http";
 import { Commit, parseJson, shortBranch } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 
-export interface Push {
+export interface PushEvent {
   repository: string;
   branch: string;
   commit: string;
@@ -57,7 +57,7 @@ const Payload = v.object({
 });
 
 /** The push that a forge's request announces, or why there is nothing to do. It throws where the request is not the forge's. */
-export function readPush(headers: Headers, body: Buffer, secret: string): Push | { ignored: string } {
+export function readPush(headers: Headers, body: Buffer, secret: string): PushEvent | { ignored: string } {
   const forge = FORGES.find(({ eventHeader }) => headers.has(eventHeader));
   if (!forge) throw new Refusal(400, "This has no event header of GitHub, Gitea, Forgejo or GitLab.");
   const isForm = headers.get("content-type")?.startsWith("application/x-www-form-urlencoded");

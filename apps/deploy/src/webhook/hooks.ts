@@ -11,7 +11,7 @@ import { checkReboot } from "@homelab-deploy/fleet";
 import { messageOf, UsageProblem } from "@homelab-deploy/protocol";
 import type { Context } from "../command.ts";
 import { type ChosenDeploy, deployFlags, readDeployOptions } from "../deploy-options.ts";
-import { readSelection, selectionFlags } from "../targets.ts";
+import { readSelection, selectionFlags } from "../selection.ts";
 
 /** One [[webhooks]] entry: what a push to a branch deploys. */
 export interface Hook {

@@ -37,7 +37,7 @@ export class Queue {
   private pending: Pending[] = [];
   private handled: Record<string, Handled[]> = {};
   private working: Promise<void> | undefined;
-  private newcomer = new AbortController();
+  private newPush = new AbortController();
   private outageAt = -Infinity;
   private readonly backlog: Backlog;
   private readonly deployer: Deployer;
@@ -85,7 +85,7 @@ export class Queue {
     const done = Promise.withResolvers<Delivered>();
     this.pending.push({ hook, push: { hook: hook.key, commit, requested, attempts: 0 }, done });
     this.save();
-    this.newcomer.abort();
+    this.newPush.abort();
     this.working ??= this.work();
     return done.promise;
   }
@@ -103,11 +103,11 @@ export class Queue {
       // A rollout that a restart has cut short is finished first: it may have canaries to check, or hosts to return.
       const chosen = waiting.find(({ push }) => push.working) ?? waiting.at(-1) ?? first;
       const turn = { chosen, covered: [chosen] };
-      this.newcomer = new AbortController();
+      this.newPush = new AbortController();
       const report = await this.attempt(turn, waiting).catch((problem: Error) => reportOf([], { problem }));
       if (this.signal.aborted) break;
       if (!this.conclude(turn, report)) continue;
-      const signal = AbortSignal.any([this.signal, this.newcomer.signal]);
+      const signal = AbortSignal.any([this.signal, this.newPush.signal]);
       await sleep(pauseAfter(turn.chosen.push.attempts), undefined, { signal }).catch(() => {});
     }
     this.working = undefined;

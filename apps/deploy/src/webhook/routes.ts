@@ -15,7 +15,7 @@ import { type Hook, hooksFor } from "./hooks.ts";
 import { type Queue, Stopping } from "./queue.ts";
 import { isSuperseded } from "./retry.ts";
 
-export interface Site {
+export interface RouteContext {
   hooks: Hook[];
   queue: Queue;
   secret: string | undefined;
@@ -33,12 +33,12 @@ const CiRequest = v.strictObject(
   "The body must be a JSON object with repository and branch.",
 );
 
-export function routes(site: Site): Handler {
+export function routes(context: RouteContext): Handler {
   return (request, keepOpen) => {
     const { pathname } = new URL(request.url);
     if (pathname === "/healthz") return Response.json({ ok: true });
-    if (pathname === "/webhook" && site.secret) return fromForge(request, site.secret, site);
-    if (pathname === "/deploy" && site.token) return fromCi(request, site.token, keepOpen, site);
+    if (pathname === "/webhook" && context.secret) return fromForge(request, context.secret, context);
+    if (pathname === "/deploy" && context.token) return fromCi(request, context.token, keepOpen, context);
     throw new Refusal(
       404,
       "Forges post to /webhook, which needs --secret-file, and CI to /deploy, which needs --token-file.",
@@ -46,7 +46,7 @@ export function routes(site: Site): Handler {
   };
 }
 
-async function fromForge(request: Request, secret: string, { hooks, queue, log }: Site): Promise<Response> {
+async function fromForge(request: Request, secret: string, { hooks, queue, log }: RouteContext): Promise<Response> {
   requireMethod(request, "POST");
   const push = readPush(request.headers, await readBody(request, MAX_WEBHOOK_BODY_BYTES), secret);
   const matching = "ignored" in push ? [] : hooksFor(hooks, push.repository, push.branch);
@@ -67,7 +67,7 @@ async function fromCi(
   request: Request,
   token: string,
   keepOpen: () => void,
-  { hooks, queue, log }: Site,
+  { hooks, queue, log }: RouteContext,
 ): Promise<Response> {
   requireMethod(request, "POST");
   requireBearer(request, token);

@@ -12,16 +12,16 @@ const POLL_MS = 50;
 /** Answers only once the job has really ended, or has gone too far. */
 export async function cancel(
   request: RequestOf<"cancel">,
-  { jobs, holds, settings, responder }: Service,
+  { jobs, locks, settings, responder }: Service,
 ): Promise<Partial<Reply>> {
   const { job: id, force } = request;
   const job = jobs.running();
   let isBarred = false;
   // A full disk must not keep a job from being cancelled.
-  if (id) bestEffort(() => (isBarred = holds.stop(id)));
+  if (id) bestEffort(() => (isBarred = locks.stop(id)));
   if (!job || (id && !goesBy(id, job.record))) {
     if (isBarred) return { message: `Job ${id} is not running, and this host takes no further step of it` };
-    const lease = holds.lease();
+    const lease = locks.lease();
     const warnings = lease && [`a rollout by ${lease.hold.by} holds this host: cancel --job ${lease.id} stops it`];
     return { message: id ? `Job ${id} is not running` : "No job is running", warnings };
   }

@@ -17,15 +17,15 @@ import { build, builtEarlier, dryActivate } from "../job/steps/build.ts";
 import { change, requireStill } from "../job/steps/change.ts";
 import { checkSecrets } from "../job/steps/check-secrets.ts";
 import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
+import { surveyReach } from "../job/steps/reachability.ts";
 import { needsReboot, reboot } from "../job/steps/reboot.ts";
 import { resolve } from "../job/steps/resolve.ts";
 import { secureCurrent } from "../job/steps/roots.ts";
 import { rotateGenerations } from "../job/steps/rotate.ts";
-import { surveyReach } from "../job/steps/survey.ts";
 import { awaitHealth, verify } from "../job/steps/verify.ts";
 import { baseOf } from "../state/journal/links.ts";
 import { isSettled } from "../state/journal/past.ts";
-import { standingOf } from "../state/journal/standing.ts";
+import { statusOf } from "../state/journal/system-status.ts";
 import { bestEffort } from "../state/stored-file.ts";
 
 /** A plain deploy is a rollout's activation without the extras. */
@@ -68,7 +68,7 @@ async function install(action: DeployAction, pin: Pin, target: Target, context: 
   checkSecrets(target, "refuse", context);
   if (context.job.record.follows) context.reached = await surveyReach(context);
   await requireConsent(pin, target.profile, context);
-  if (!changesRunningSystem(action) && standingOf(journal.recorded, target.profile) === "failed")
+  if (!changesRunningSystem(action) && statusOf(journal.recorded, target.profile) === "failed")
     reporter.warn("this system has failed its checks here before");
   const activation = activationFor(pin, target, context);
   const outcome = await change({ action, target, activation }, context, async (baseline) => {

@@ -1,26 +1,26 @@
 import { cleanLine, MAX_LEASE_MS, type Reply, type Requester, type RequestOf } from "@homelab-deploy/protocol";
 import type { Service } from "../service/context.ts";
-import { holderOf } from "../state/holds.ts";
+import { holderOf } from "../state/locks.ts";
 
 /** Takes a lease, or renews it. */
 export function lease(
   { lease: id, reason, holder, for_ms, renew }: RequestOf<"lease">,
-  { holds }: Service,
+  { locks }: Service,
   requester: Requester,
 ): Partial<Reply> {
-  holds.requireNotStopped(id);
-  if (renew) holds.requireHeld(id);
+  locks.requireNotStopped(id);
+  if (renew) locks.requireHeld(id);
   else {
-    holds.requireUnreserved(id);
-    holds.requireUnlocked();
+    locks.requireUnreserved(id);
+    locks.requireUnlocked();
   }
-  const held = renew ? holds.leaseFile.read() : holds.lease();
+  const held = renew ? locks.leaseFile.read() : locks.lease();
   const hold = {
     by: holderOf(requester, holder),
     reason: cleanLine(reason),
     since: held?.hold.since ?? Date.now(),
     until: Date.now() + Math.min(for_ms, MAX_LEASE_MS),
   };
-  holds.leaseFile.write({ id, hold });
+  locks.leaseFile.write({ id, hold });
   return { message: "Reserved" };
 }

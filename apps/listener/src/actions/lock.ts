@@ -1,18 +1,18 @@
 import { cleanLine, formatDuration, type Reply, type Requester, type RequestOf } from "@homelab-deploy/protocol";
 import type { Service } from "../service/context.ts";
-import { holderOf } from "../state/holds.ts";
+import { holderOf } from "../state/locks.ts";
 
 /** Ten years, which keeps the time a valid one. */
 const MAX_LOCK_MS = 3650 * 86_400_000;
 
 export function lock(
   { reason, holder, for_ms }: RequestOf<"lock">,
-  { holds, jobs }: Service,
+  { locks, jobs }: Service,
   requester: Requester,
 ): Partial<Reply> {
   const since = Date.now();
   const until = for_ms ? since + Math.min(for_ms, MAX_LOCK_MS) : null;
-  holds.lockFile.write({ hold: { by: holderOf(requester, holder), reason: cleanLine(reason), since, until } });
+  locks.lockFile.write({ hold: { by: holderOf(requester, holder), reason: cleanLine(reason), since, until } });
   const warnings = jobs.running()
     ? ["a job that had already started still runs: hd-deploy cancel stops its build"]
     : undefined;

@@ -16,7 +16,7 @@ import type { Outcome } from "../job/outcome.ts";
 import { build, dryActivate } from "../job/steps/build.ts";
 import { checkSecrets } from "../job/steps/check-secrets.ts";
 import { resolve } from "../job/steps/resolve.ts";
-import { Holds } from "../state/holds.ts";
+import { Locks } from "../state/locks.ts";
 
 /** Builds a commit, and tells what a switch to it would change. */
 export async function plan(request: RequestOf<"plan">, context: JobContext): Promise<Outcome> {
@@ -34,7 +34,7 @@ export async function plan(request: RequestOf<"plan">, context: JobContext): Pro
     (await closureSize(target, env)) - (await closureSize(old, env));
 
   // A dry activation runs the commit's scripts as root, which a lock must keep off the host.
-  const isLocked = new Holds(context.settings.stateDir).lock() !== undefined;
+  const isLocked = new Locks(context.settings.stateDir).lock() !== undefined;
   if (isLocked)
     reporter.warn("the host is locked, so the dry activation that tells which units would restart was left out");
   const units = isLocked ? [] : unitChanges(await dryActivate(pin, target, context));

@@ -1,7 +1,7 @@
 import type { Reply, RequestOf } from "@homelab-deploy/protocol";
 import type { Service } from "../service/context.ts";
 
-export function release({ lease: id }: RequestOf<"release">, { holds }: Service): Partial<Reply> {
-  if (holds.leaseFile.read()?.id === id) holds.leaseFile.remove();
+export function release({ lease: id }: RequestOf<"release">, { locks }: Service): Partial<Reply> {
+  if (locks.leaseFile.read()?.id === id) locks.leaseFile.remove();
   return { message: "Released" };
 }

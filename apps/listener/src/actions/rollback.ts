@@ -14,13 +14,13 @@ import type { Baseline } from "../job/steps/baseline.ts";
 import { change, requireStill } from "../job/steps/change.ts";
 import { checkSecrets } from "../job/steps/check-secrets.ts";
 import { awaitConfirmation } from "../job/steps/confirm.ts";
-import { findDestination, findJob } from "../job/steps/destination.ts";
 import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
-import { reactivate } from "../job/steps/restore.ts";
+import { reactivate } from "../job/steps/restore-links.ts";
+import { findDestination, findJob } from "../job/steps/rollback-target.ts";
 import { verify } from "../job/steps/verify.ts";
 import { readEnd, writeEnd } from "../state/job-end.ts";
 import { baseOf, sameSystems } from "../state/journal/links.ts";
-import { hasFailedBoot, standingOf } from "../state/journal/standing.ts";
+import { hasFailedBoot, statusOf } from "../state/journal/system-status.ts";
 import { bestEffort } from "../state/stored-file.ts";
 
 const INSIST = "--to or --job insists on it.";
@@ -56,9 +56,9 @@ async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, 
   const action = mode === "switch" ? (sameRunning && "boot") || (sameProfile && "test") || "switch" : mode;
   // A rollback stands even if its health checks fail, unless its target had failed here before and the user did not
   // name it.
-  const insists = named || past.unsettled.running || standingOf(past, target.running) !== "failed";
+  const insists = named || past.unsettled.running || statusOf(past, target.running) !== "failed";
   const refusesDefault =
-    !named && setsProfile(action) && standingOf(past, target.profile) === "failed" && now.profile !== target.profile;
+    !named && setsProfile(action) && statusOf(past, target.profile) === "failed" && now.profile !== target.profile;
 
   const activation = new DirectActivation(target, context);
   return change({ action, target, activation, isRollback: true }, context, async (baseline) => {
@@ -74,17 +74,17 @@ async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, 
     if (refusesDefault && !(live && baseOf(journal.observe()) === target.profile))
       throw new Fault("health_check_failed", `Generation ${target.generation} has failed its checks here.`, INSIST);
     const tried = system.snapshot();
-    const illness = live ? await findIllness(baseline, insists, context) : undefined;
+    const healthFailure = live ? await findHealthFailure(baseline, insists, context) : undefined;
     requireStill(tried, context);
     if (setsProfile(action)) await activation.commit().catch(asRollbackFault);
 
     const after = system.snapshot();
     if (hasFailedBoot(past, after.profile))
       reporter.warn(`generation ${after.generation} is the boot default, and came up ill when it last booted here`);
-    if (illness) {
+    if (healthFailure) {
       const stays =
         "The host stays where this rollback has put it. Another one would return it to what it had just now.";
-      return { error: illness.code, message: `${illness.message}\n${stays}`, phase: "verify" };
+      return { error: healthFailure.code, message: `${healthFailure.message}\n${stays}`, phase: "verify" };
     }
     if (action === "boot" && after.running === target.running && after.running !== after.profile)
       return {
@@ -100,7 +100,11 @@ async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, 
 }
 
 /** Returns a failed health check if the rollback is to stand all the same. Being locked out always throws. */
-async function findIllness(baseline: Baseline, insists: boolean, context: JobContext): Promise<Fault | undefined> {
+async function findHealthFailure(
+  baseline: Baseline,
+  insists: boolean,
+  context: JobContext,
+): Promise<Fault | undefined> {
   try {
     await verify(baseline, context);
     return undefined;

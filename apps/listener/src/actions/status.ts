@@ -10,7 +10,7 @@ export function status(_query: RequestOf<"status">, service: Service): Partial<R
   return { state: readState(service) };
 }
 
-export function readState({ settings, jobs, holds, follower }: Service): HostState {
+export function readState({ settings, jobs, locks, follower }: Service): HostState {
   const [system, running] = [new System(settings.job.systemRoot), jobs.running()];
   const { now, past } = new Journal(settings.job).current();
   const hostFile = new HostFile(settings.job);
@@ -34,8 +34,8 @@ export function readState({ settings, jobs, holds, follower }: Service): HostSta
     job: running ? jobs.watchOf(running).summary() : null,
     repository: Bun.hash(describeRemote(parseFlakeUrl(settings.job.flakeUrl))).toString(36),
     boot_id: system.bootId(),
-    lock: holds.lock() ?? null,
-    lease: holds.lease()?.hold ?? null,
+    lock: locks.lock() ?? null,
+    lease: locks.lease()?.hold ?? null,
     follow: follower?.describe([origin?.commit, bootOrigin?.commit]) ?? null,
   };
 }

@@ -1,8 +1,8 @@
 import type { Reply, RequestOf } from "@homelab-deploy/protocol";
 import type { Service } from "../service/context.ts";
 
-export function unlock(_query: RequestOf<"unlock">, { holds }: Service): Partial<Reply> {
-  const was = holds.lock();
-  holds.lockFile.remove();
+export function unlock(_query: RequestOf<"unlock">, { locks }: Service): Partial<Reply> {
+  const was = locks.lock();
+  locks.lockFile.remove();
   return { message: was ? `Unlocked (${was.by} had locked it: ${was.reason})` : "Was not locked" };
 }

@@ -11,11 +11,11 @@ import {
   type Wanted,
 } from "@homelab-deploy/protocol";
 import type { Evaluation } from "@homelab-deploy/rebuild";
+import { BuildRunner } from "./build-runner.ts";
 import type { Cache } from "./cache/open.ts";
 import { type Build, Queue, type Waiter } from "./queue.ts";
 import type { BuilderSettings } from "./settings.ts";
 import { belongsTo, Systems } from "./systems.ts";
-import { Work } from "./work.ts";
 
 export interface WaitingHost extends Waiter {
   send(response: Omit<BuilderResponse, "hostname">): void;
@@ -29,7 +29,7 @@ const PROGRESS = { status: "progress", error: null, message: "" } as const;
 /** Runs the queue: it starts builds in turn, and tells each waiting host how its own is going. */
 export class Builder {
   readonly queue: Queue<WaitingHost>;
-  readonly work: Work;
+  readonly runner: BuildRunner;
   readonly results = { completed: 0, failed: 0, abandoned: 0 };
   private readonly systems: Systems;
   private readonly running = new Set<Promise<void>>();
@@ -42,7 +42,7 @@ export class Builder {
   ) {
     this.queue = new Queue(settings.maxBuilds, settings.priorityHosts);
     this.systems = new Systems(settings.stateDir);
-    this.work = new Work(settings, this.systems, cache);
+    this.runner = new BuildRunner(settings, this.systems, cache);
     this.timers = [setInterval(() => this.beat(), BUILD_HEARTBEAT_MS), setInterval(() => this.sweep(), SWEEP_MS)];
   }
 
@@ -56,7 +56,7 @@ export class Builder {
     this.sweep();
     for (const { system, link } of this.systems.roots()) {
       try {
-        await this.work.registerRoot(system, link);
+        await this.runner.registerRoot(system, link);
         if (cacheAddress) await this.cache.offer(system, {});
       } catch (error) {
         log.error("not_served", { system, message: asFault(error).message });
@@ -100,12 +100,12 @@ export class Builder {
     const [since, deadline] = [performance.now(), AbortSignal.timeout(timeoutMs)];
     const fields = { attribute: wanted.attribute, commit: wanted.commit };
     log.info("building", { ...fields, hosts: [...waiters].map(({ hostname }) => hostname).join() });
-    const watcher = {
+    const observer = {
       signal: AbortSignal.any([stop.signal, deadline]),
       onLines: relayTo(waiters),
-      onEvaluated: (evaluation: Evaluation) => this.refuseStrangers(build, evaluation),
+      onEvaluated: (evaluation: Evaluation) => this.refuseOtherHosts(build, evaluation),
     };
-    const ending = await this.work.provide(wanted, watcher).catch((error: unknown) => {
+    const ending = await this.runner.provide(wanted, observer).catch((error: unknown) => {
       if (error !== deadline.reason) return asFault(error);
       return new Fault(
         "timeout",
@@ -137,7 +137,7 @@ export class Builder {
     this.startDue();
   }
 
-  private refuseStrangers({ wanted, waiters }: Build<WaitingHost>, evaluation: Evaluation): void {
+  private refuseOtherHosts({ wanted, waiters }: Build<WaitingHost>, evaluation: Evaluation): void {
     for (const host of [...waiters].filter(({ hostname }) => !belongsTo(hostname, wanted.attribute, evaluation))) {
       const { code, message } = notItsOwn(host, wanted);
       this.settings.log.warn("rejected", { host: host.hostname, error: code, message });

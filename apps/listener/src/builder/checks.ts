@@ -2,10 +2,10 @@ import { join } from "node:path";
 import { type Finding, messageOf } from "@homelab-deploy/protocol";
 import { allowedRefs, Repository } from "@homelab-deploy/rebuild";
 import { checkDisk, checkTools } from "../service/findings.ts";
+import type { BuildRunner } from "./build-runner.ts";
 import type { Cache } from "./cache/open.ts";
 import { pingStore } from "./ping-store.ts";
 import type { BuilderSettings } from "./settings.ts";
-import type { Work } from "./work.ts";
 
 /** The host that asks has a deadline of its own. */
 const WAIT_MS = 1000;
@@ -19,12 +19,12 @@ export class Checks {
 
   constructor(
     private readonly settings: BuilderSettings,
-    private readonly work: Work,
+    private readonly runner: BuildRunner,
     private readonly cache: Cache,
   ) {}
 
   async all(): Promise<Finding[]> {
-    const state = await this.run("state", () => this.work.restoreState().then(() => []));
+    const state = await this.run("state", () => this.runner.restoreState().then(() => []));
     const others = await Promise.all([
       this.soon(
         "repository",

@@ -15,8 +15,8 @@ import {
 } from "@homelab-deploy/protocol";
 import { repositoryOf } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
-import { Rate } from "../service/rate.ts";
-import { floodProof } from "../service/request-log.ts";
+import { RateLimiter } from "../service/rate-limiter.ts";
+import { rateLimited } from "../service/request-log.ts";
 import type { Responder } from "../service/responder.ts";
 import type { Builder } from "./builder.ts";
 import type { Checks } from "./checks.ts";
@@ -28,7 +28,7 @@ const MAX_WAITING_HOSTS = 5000;
 
 /** Takes hosts' messages. Whatever they hold, the builder goes on serving. */
 export class Requests {
-  private readonly rates = new Map<string, Rate>();
+  private readonly rates = new Map<string, RateLimiter>();
   private readonly log: Log;
   private readonly repository: string;
 
@@ -38,7 +38,7 @@ export class Requests {
     private readonly checks: Checks,
     private readonly responder: Responder,
   ) {
-    this.log = floodProof(settings.log);
+    this.log = rateLimited(settings.log);
     this.repository = repositoryOf(settings.flake);
   }
 
@@ -85,7 +85,7 @@ export class Requests {
 
   private limitRate(hostname: string): void {
     if (this.rates.size >= MAX_WAITING_HOSTS) this.rates.clear();
-    const rate = this.rates.get(hostname) ?? new Rate(2 * MAX_JOB_STARTS_PER_MINUTE, 60_000);
+    const rate = this.rates.get(hostname) ?? new RateLimiter(2 * MAX_JOB_STARTS_PER_MINUTE, 60_000);
     this.rates.set(hostname, rate);
     const wait = rate.take();
     if (wait > 0) throw new RateFault(`${hostname} asks too often.`, wait);

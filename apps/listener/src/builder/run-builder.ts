@@ -3,7 +3,7 @@ import { Bus } from "@homelab-deploy/bus";
 import { answerHelp, EXIT, stopSignal, VERSION } from "@homelab-deploy/command-line";
 import { BUILDER_GROUP, messageOf } from "@homelab-deploy/protocol";
 import { findTool, repositoryOf } from "@homelab-deploy/rebuild";
-import { serveText } from "../metrics/serve-text.ts";
+import { serveText } from "../metrics/endpoint.ts";
 import { connectionLogger } from "../service/connection-log.ts";
 import { Responder } from "../service/responder.ts";
 import { claimStateDir } from "../state/claim.ts";
@@ -30,7 +30,7 @@ export async function runBuilder(args: string[]): Promise<number> {
   const builder = new Builder(settings, cache, () => bus.connected);
   log.info("starting", { version: VERSION, subject, repository: repositoryOf(settings.flake), ...builder.address });
   void builder.resume().catch((error: unknown) => log.error("not_served", { message: messageOf(error) }));
-  const checks = new Checks(settings, builder.work, cache);
+  const checks = new Checks(settings, builder.runner, cache);
   void checks.prepareCache().then((findings) => {
     for (const { level, message } of findings) if (level === "error") log.error("cache_unusable", { message });
   });

@@ -2,10 +2,10 @@ import { asFault, type Fault, type FollowState, MAX_UNREAD_MS, type Requester } 
 import { startJob } from "../service/admit.ts";
 import type { Service } from "../service/context.ts";
 import { hasFailedHere } from "../service/earlier-jobs.ts";
-import type { Pauses } from "../service/pauses.ts";
+import type { PauseDetector } from "../service/pause-detector.ts";
 import type { Follow } from "../settings.ts";
+import { BranchStore } from "./branch-store.ts";
 import { isDue, tipState, withAttempt, withStart, withTip } from "./decide.ts";
-import { BranchMemory } from "./memory.ts";
 
 /** A follower's job has no requester, so the history shows "follow". */
 const REQUESTER: Requester = { signature: "none", key: null, name: "follow" };
@@ -16,7 +16,7 @@ const SOON_MS = 5000;
 
 /** Deploys a branch's tip without being asked. */
 export class Follower {
-  private readonly memory: BranchMemory;
+  private readonly store: BranchStore;
   private timer: NodeJS.Timeout | undefined;
   private looking = false;
   private stopped = false;
@@ -30,10 +30,10 @@ export class Follower {
     private readonly follow: Follow,
     private readonly service: Service,
   ) {
-    this.memory = new BranchMemory(follow.branch, service.settings.job.stateDir, service.jobs);
+    this.store = new BranchStore(follow.branch, service.settings.job.stateDir, service.jobs);
   }
 
-  start(pauses: Pauses): void {
+  start(pauses: PauseDetector): void {
     pauses.observe((_, ms) => ms > MAX_UNREAD_MS && this.lookAfresh());
     this.lookAfresh();
   }
@@ -45,7 +45,7 @@ export class Follower {
 
   /** `commits` are those of the running system and of the boot default. */
   describe(commits: (string | undefined)[]): FollowState {
-    const branch = this.memory.read();
+    const branch = this.store.read();
     const facts = { branch: branch.name, tip: branch.tip, checked: this.lookedAt };
     const state = tipState(branch);
     const obstacle = this.obstacle?.code ?? null;
@@ -88,11 +88,11 @@ export class Follower {
     // A job that has started meanwhile may be about this very commit, and how it ends decides.
     if (this.stopped || jobs.running()) return;
     this.looksSinceTry++;
-    const branch = this.memory.write(withTip(this.memory.read(), commit));
+    const branch = this.store.write(withTip(this.store.read(), commit));
     if (!isDue(branch, this.looksSinceTry)) return;
     // A canary can fail its second check long after its job was counted as a success.
     if (hasFailedHere(commit, this.service)) {
-      this.memory.write(withAttempt(branch, { commit, verdict: "failed", error: "already_failed", by: "follow" }));
+      this.store.write(withAttempt(branch, { commit, verdict: "failed", error: "already_failed", by: "follow" }));
       return;
     }
 
@@ -107,7 +107,7 @@ export class Follower {
       this.service,
     );
     this.looksSinceTry = 0;
-    this.memory.write(withStart(branch, commit));
+    this.store.write(withStart(branch, commit));
   }
 
   /** A host that is offline or locked for a week says so once. */

@@ -9,7 +9,7 @@ import {
   Repository,
   System,
 } from "@homelab-deploy/rebuild";
-import type { JobSettings, Launch, Reach } from "../state/formats.ts";
+import type { JobSettings, Launch, Reachability } from "../state/formats.ts";
 import { HostFile } from "../state/host-file.ts";
 import type { Job } from "../state/job-store.ts";
 import { Journal } from "../state/journal/journal.ts";
@@ -34,7 +34,7 @@ export class JobContext {
   /** The garbage collector roots that this job has asked for, by the paths that they keep. */
   readonly rooted = new Map<string, Promise<void>>();
   /** What the host reached before a change that it makes by itself. */
-  reached: Reach | undefined;
+  reached: Reachability | undefined;
 
   constructor(
     readonly job: Job,

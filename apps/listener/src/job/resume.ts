@@ -5,7 +5,7 @@ import { failure, interruption, type Outcome, rollbackFailure } from "./outcome.
 import { finishChange } from "./steps/finish.ts";
 import { runPostHook } from "./steps/hooks.ts";
 import { awaitBoot, goBack } from "./steps/reboot.ts";
-import { undoChange } from "./steps/undo.ts";
+import { undoChange } from "./steps/undo-change.ts";
 
 /** A switch that has lost its job may finish first. One that needs longer may be why the job was killed. */
 const ORPHAN_GRACE_MS = 20_000;

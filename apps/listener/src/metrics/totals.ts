@@ -8,7 +8,7 @@ import { bestEffort, StoredFile } from "../state/stored-file.ts";
 export const BUCKET_SECONDS = [1, 5, 15, 60, 300, 900, 3600];
 
 /** Adds up the jobs in the history. The totals are kept on disk, so they outlast both the listener and the history. */
-export class Counter {
+export class JobCounter {
   private readonly file: StoredFile<Totals>;
   private readonly totals: Totals;
 

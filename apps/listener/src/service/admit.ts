@@ -49,11 +49,11 @@ export function startJob(admission: Admission, service: Service): Job {
   const secrets = "sender" in request ? service.offers.take(request) : undefined;
   // Even if this host cannot roll it back now, it must not run what is left of that deploy.
   if (rules.job === "rollback" && "job" in request && request.job)
-    bestEffort(() => service.holds.stop(request.job ?? ""));
-  if (rules.heedsLease) service.holds.requireNotStopped(lease ?? request.id);
-  if (rules.heedsLock) service.holds.requireUnlocked();
-  if (rules.heedsLease && lease) service.holds.requireHeld(lease);
-  else if (rules.heedsLease) service.holds.requireUnreserved(undefined);
+    bestEffort(() => service.locks.stop(request.job ?? ""));
+  if (rules.heedsLease) service.locks.requireNotStopped(lease ?? request.id);
+  if (rules.heedsLock) service.locks.requireUnlocked();
+  if (rules.heedsLease && lease) service.locks.requireHeld(lease);
+  else if (rules.heedsLease) service.locks.requireUnreserved(undefined);
   if ("reboot" in request && request.reboot && (!settings.job.rebootCommand || !setsProfile(request.mode))) {
     throw new Fault("invalid_request", "A reboot needs switch or boot, and under --system-root a --reboot-command.");
   }
@@ -77,7 +77,7 @@ export function startJob(admission: Admission, service: Service): Job {
   const wait = service.starts[rules.job].take();
   if (wait > 0) throw new RateFault(`This host starts at most ${settings.jobStartsPerMinute} jobs a minute.`, wait);
 
-  if (!lease && !isProbe && !service.holds.lease()) service.holds.leaseFile.remove();
+  if (!lease && !isProbe && !service.locks.lease()) service.locks.leaseFile.remove();
   const job = jobs.start(admission, secrets);
   settings.log.info("accepted", {
     id: job.record.id,

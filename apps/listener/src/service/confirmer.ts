@@ -5,7 +5,7 @@ import type { Settings } from "../settings.ts";
 import type { Challenge, Confirmation } from "../state/formats.ts";
 import type { Job } from "../state/job-store.ts";
 import { bestEffort } from "../state/stored-file.ts";
-import { Remote } from "./remote.ts";
+import { RemoteRefs } from "./remote-refs.ts";
 
 /** Short, so that a job that is about to give up has heard why. */
 const ATTEMPT_MS = 3000;
@@ -50,14 +50,14 @@ export class Confirmer {
     // A listener that follows no branch has no other way in.
     const needsNats = challenge.reached?.nats !== false || !this.settings.follow;
     return (
-      this.distrust() ??
+      this.checkRequester() ??
       (needsNats ? await this.tryConnection() : undefined) ??
       (await this.tryRepository(challenge, tell)) ??
       (await this.tryBuilder(challenge))
     );
   }
 
-  private distrust(): Obstacle | undefined {
+  private checkRequester(): Obstacle | undefined {
     const { trustedKeys } = this.settings;
     const { requester, follows } = this.job.record;
     if (follows || trustedKeys.size === 0 || (requester.signature === "valid" && trustedKeys.has(requester.key ?? "")))
@@ -97,7 +97,7 @@ export class Confirmer {
   /** Returns what is wrong, if anything is. */
   private askRepository(): Promise<string | undefined> {
     const { job, follow } = this.settings;
-    const remote = new Remote(job);
+    const remote = new RemoteRefs(job);
     if (follow && this.job.record.follows) return remote.tipOf(follow.branch).then(() => undefined, messageOf);
     return remote
       .refs()

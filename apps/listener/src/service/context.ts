@@ -3,11 +3,11 @@ import type { Log } from "@homelab-deploy/command-line";
 import type { FollowState, JobKind } from "@homelab-deploy/protocol";
 import type { Offers } from "../secrets/offers.ts";
 import type { Settings } from "../settings.ts";
-import type { Holds } from "../state/holds.ts";
-import type { Gatekeeper } from "./gatekeeper.ts";
+import type { Locks } from "../state/locks.ts";
+import type { Authenticator } from "./authenticator.ts";
 import type { Jobs } from "./jobs.ts";
-import type { Rate } from "./rate.ts";
-import type { Remote } from "./remote.ts";
+import type { RateLimiter } from "./rate-limiter.ts";
+import type { RemoteRefs } from "./remote-refs.ts";
 import type { Responder } from "./responder.ts";
 
 /** What the handlers of a running listener work with. */
@@ -19,14 +19,14 @@ export interface Service {
   jobs: Jobs;
   /** Health checks on demand, which run beside a job and stay out of the history. */
   probes: Jobs;
-  gatekeeper: Gatekeeper;
-  holds: Holds;
+  authenticator: Authenticator;
+  locks: Locks;
   offers: Offers;
-  remote: Remote;
+  remote: RemoteRefs;
   /** Only with --follow. */
   follower?: { describe(commits: (string | undefined)[]): FollowState; stop(): void };
   /** One for each kind of job, so that deploys cannot use up the rollbacks. */
-  starts: Record<JobKind, Rate>;
+  starts: Record<JobKind, RateLimiter>;
   /** For what a request causes before it is admitted. */
   requestLog: Log;
 }

@@ -1,5 +1,5 @@
 import { describeRequest, type Reply } from "@homelab-deploy/protocol";
-import type { JobWatch } from "./watch.ts";
+import type { JobWatch } from "./job-watch.ts";
 
 /** The final answer to `cancel --force`, once the job has ended. It is a success only if the host is as it was. */
 export function forcedCancelReply(watch: JobWatch): Reply {

@@ -6,10 +6,10 @@ import type { Settings } from "../settings.ts";
 import type { Launch } from "../state/formats.ts";
 import { type Admission, type Job, JobStore } from "../state/job-store.ts";
 import { bestEffort } from "../state/stored-file.ts";
-import { withNewName } from "./new-name.ts";
+import { JobWatch } from "./job-watch.ts";
 import { Relay } from "./relay.ts";
+import { withNewName } from "./rename-notice.ts";
 import type { Responder } from "./responder.ts";
-import { JobWatch } from "./watch.ts";
 
 const COLLECT_AFTER_MS = 5000;
 let collection: NodeJS.Timeout | undefined;

@@ -6,15 +6,15 @@ import { bestEffort } from "../state/stored-file.ts";
 import { Confirmer } from "./confirmer.ts";
 import { forcedCancelReply } from "./forced-cancel.ts";
 import { logEvent, logResult } from "./job-log.ts";
-import { withNewName } from "./new-name.ts";
+import type { JobWatch } from "./job-watch.ts";
+import { withNewName } from "./rename-notice.ts";
 import type { Responder } from "./responder.ts";
-import type { JobWatch } from "./watch.ts";
 
 /** File notifications say nothing when a job dies. */
 const POLL_MS = 250;
 /** A base client cannot ask for a result again, so after an outage it gets time to reconnect first. */
 const BASE_CLIENT_GRACE_MS = 3000;
-const MAX_ECHOES = 8;
+const MAX_OTHER_REPLY_SUBJECTS = 8;
 const WATCHED_FILES = /^(events|result|late-result|challenge)\./;
 const NOTHING_RELAYED: RelayState = {
   logged: 0,
@@ -35,7 +35,7 @@ export class Relay {
   private readonly timer: NodeJS.Timeout;
   private readonly confirmer: Confirmer;
   /** Other reply subjects on which the same request has arrived. */
-  private readonly echoes = new Set<string>();
+  private readonly otherReplySubjects = new Set<string>();
   private files: FSWatcher | undefined;
 
   constructor(
@@ -62,7 +62,8 @@ export class Relay {
   }
 
   alsoTell(replyTo: string): void {
-    if (replyTo !== this.watch.job.record.request.reply_to && this.echoes.size < MAX_ECHOES) this.echoes.add(replyTo);
+    if (replyTo !== this.watch.job.record.request.reply_to && this.otherReplySubjects.size < MAX_OTHER_REPLY_SUBJECTS)
+      this.otherReplySubjects.add(replyTo);
   }
 
   wake(): void {
@@ -88,9 +89,9 @@ export class Relay {
   private async pass(): Promise<void> {
     // Read before the events, so that none of them can follow it.
     const result = this.watch.result();
-    this.logNews(result);
-    if (this.watch.job.record.follows) this.skipNews(result);
-    else if (this.owesResult && this.clientMayHear()) await this.sendNews(result);
+    this.logNewEvents(result);
+    if (this.watch.job.record.follows) this.skipNewEvents(result);
+    else if (this.owesResult && this.clientMayHear()) await this.sendNewEvents(result);
     if (!this.owesResult && !this.watch.isBusy() && (await this.answerForcedCancels())) this.close();
   }
 
@@ -103,7 +104,7 @@ export class Relay {
     return this.responder.confirm();
   }
 
-  private logNews(result: JobResult | undefined): void {
+  private logNewEvents(result: JobResult | undefined): void {
     const { record, dir } = this.watch.job;
     const { events, next } = dir.events.readFrom(this.state.logged);
     for (const event of events) logEvent(this.settings.log, record, event);
@@ -113,12 +114,12 @@ export class Relay {
   }
 
   /** A job that nobody has asked for has no client, and must not wait for NATS. */
-  private skipNews(result: JobResult | undefined): void {
+  private skipNewEvents(result: JobResult | undefined): void {
     const change = { sent: this.state.logged, resultSent: result !== undefined };
     if (change.sent !== this.state.sent || change.resultSent !== this.state.resultSent) this.note(change);
   }
 
-  private async sendNews(result: JobResult | undefined): Promise<void> {
+  private async sendNewEvents(result: JobResult | undefined): Promise<void> {
     const { record, dir } = this.watch.job;
     const { request } = record;
     const { events, next } = dir.events.readFrom(this.state.sent);
@@ -141,7 +142,7 @@ export class Relay {
     }
 
     for (const reply of replies) this.responder.send(request.reply_to, reply);
-    if (final) for (const echo of this.echoes) this.responder.send(echo, final);
+    if (final) for (const replyTo of this.otherReplySubjects) this.responder.send(replyTo, final);
     this.sentAt = performance.now();
     if (await this.responder.confirm()) this.note({ sent: next, startSent, resultSent: result !== undefined });
   }
@@ -162,7 +163,7 @@ export class Relay {
 
   private close(): void {
     const { record, dir } = this.watch.job;
-    this.logNews(this.watch.result());
+    this.logNewEvents(this.watch.result());
     const late = dir.lateResult.read();
     if (late) logResult(this.settings.log, "finished_late", record, late.reply);
     bestEffort(() => dir.tidy());

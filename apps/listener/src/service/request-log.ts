@@ -1,10 +1,10 @@
 import type { Fields, Log } from "@homelab-deploy/command-line";
 import { MAX_REQUEST_LINES_PER_SECOND } from "@homelab-deploy/protocol";
-import { Rate } from "./rate.ts";
+import { RateLimiter } from "./rate-limiter.ts";
 
 /** A log for the lines that any sender can cause. A flood of them would make journald drop the ones that matter. */
-export function floodProof(log: Log): Log {
-  const rate = new Rate(MAX_REQUEST_LINES_PER_SECOND, 1000);
+export function rateLimited(log: Log): Log {
+  const rate = new RateLimiter(MAX_REQUEST_LINES_PER_SECOND, 1000);
   let dropped = 0;
   const report = (): void => {
     log.warn("flood", { lines_dropped: dropped });

@@ -18,8 +18,8 @@ import {
 import type { Settings } from "../settings.ts";
 import { admit, isRepeat, isRunning } from "./admit.ts";
 import type { Service } from "./context.ts";
-import type { Arrival } from "./intake.ts";
 import { answerQuery } from "./queries.ts";
+import type { Arrival } from "./subscriber.ts";
 
 /** Takes one message from a deploy subject. Whatever it holds, the listener goes on serving. */
 export async function handleRequest(delivery: Arrival, service: Service, onlyByName: boolean = false): Promise<void> {
@@ -56,7 +56,7 @@ async function serveRequest(
   service: Service,
 ): Promise<void> {
   checkMeant(request, service.settings);
-  if (!isReading(request.action) && !service.gatekeeper.spend(delivery)) {
+  if (!isReading(request.action) && !service.authenticator.markUsed(delivery)) {
     // A refusal now would pass for the result of the job that the first copy started.
     if (isJobRequest(request) && isRunning(request, service)) return;
     throw new Fault("unauthorized", "This signed request was received before.", "Sign each request afresh.");
@@ -72,9 +72,9 @@ async function serveRequest(
 }
 
 /** A request that lay unread has an old signature too. That is reported as expired, and not as a wrong clock. */
-function identify(delivery: Arrival, { gatekeeper }: Service): Requester {
+function identify(delivery: Arrival, { authenticator }: Service): Requester {
   try {
-    return gatekeeper.identify(delivery);
+    return authenticator.identify(delivery);
   } catch (error) {
     throw expiryOf(delivery) ?? error;
   }

@@ -8,7 +8,7 @@ import { startService } from "./start.ts";
 const STOP_GRACE_MS = 500;
 
 /** Listens until told to stop. Jobs go on without it. */
-export async function serve(settings: Settings): Promise<number> {
+export async function runListener(settings: Settings): Promise<number> {
   const stopped = once(stopSignal(), "abort");
   const { bus, service } = await startService(settings, launchJob);
   await stopped;

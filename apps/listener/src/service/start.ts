@@ -5,22 +5,22 @@ import { Offers } from "../secrets/offers.ts";
 import type { Settings } from "../settings.ts";
 import { claimStateDir } from "../state/claim.ts";
 import { currentChecks } from "../state/current-checks.ts";
-import { Holds } from "../state/holds.ts";
 import { Journal } from "../state/journal/journal.ts";
+import { Locks } from "../state/locks.ts";
 import { bestEffort } from "../state/stored-file.ts";
+import { Authenticator } from "./authenticator.ts";
 import { connectionLogger } from "./connection-log.ts";
 import type { Service } from "./context.ts";
 import { answerDiscovery } from "./discovery.ts";
 import { answerToFormerName } from "./former-name.ts";
-import { Gatekeeper } from "./gatekeeper.ts";
-import { Intake } from "./intake.ts";
 import { Jobs } from "./jobs.ts";
-import { Pauses } from "./pauses.ts";
-import { Rate } from "./rate.ts";
-import { Remote } from "./remote.ts";
-import { floodProof } from "./request-log.ts";
+import { PauseDetector } from "./pause-detector.ts";
+import { RateLimiter } from "./rate-limiter.ts";
+import { RemoteRefs } from "./remote-refs.ts";
+import { rateLimited } from "./request-log.ts";
 import { handleRequest } from "./requests.ts";
 import { Responder } from "./responder.ts";
+import { Subscriber } from "./subscriber.ts";
 
 export interface Started {
   bus: Bus;
@@ -43,26 +43,26 @@ export async function startService(settings: Settings, launcher: Launcher): Prom
   ];
   // A boot or a switch by hand has usually started this listener.
   if (!jobs.running()) bestEffort(() => new Journal(settings.job).catchUp());
-  const rate = (): Rate => new Rate(settings.jobStartsPerMinute, 60_000);
+  const rate = (): RateLimiter => new RateLimiter(settings.jobStartsPerMinute, 60_000);
   const service: Service = {
     settings,
     responder,
     bus,
     jobs,
     probes,
-    gatekeeper: new Gatekeeper(settings.trustedKeys, settings.job.stateDir),
-    holds: new Holds(settings.job.stateDir),
+    authenticator: new Authenticator(settings.trustedKeys, settings.job.stateDir),
+    locks: new Locks(settings.job.stateDir),
     offers: new Offers(),
-    remote: new Remote(settings.job),
+    remote: new RemoteRefs(settings.job),
     starts: { deploy: rate(), rollback: rate(), probe: rate(), secrets: rate() },
-    requestLog: floodProof(log),
+    requestLog: rateLimited(log),
   };
   bus.observe(connectionLogger(log));
-  const pauses = new Pauses();
-  const intake = new Intake(bus, pauses);
-  intake.subscribe(discoverSubject, (delivery) => answerDiscovery(delivery, service));
-  for (const subject of deploySubjects) intake.subscribe(subject, (delivery) => handleRequest(delivery, service));
-  answerToFormerName(intake, service);
+  const pauses = new PauseDetector();
+  const subscriber = new Subscriber(bus, pauses);
+  subscriber.subscribe(discoverSubject, (delivery) => answerDiscovery(delivery, service));
+  for (const subject of deploySubjects) subscriber.subscribe(subject, (delivery) => handleRequest(delivery, service));
+  answerToFormerName(subscriber, service);
   bus.observe((event) => event.type === "connected" && jobs.wake());
   if (settings.follow) {
     const follower = new (await import("../follow/follower.ts")).Follower(settings.follow, service);

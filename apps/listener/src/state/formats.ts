@@ -139,8 +139,8 @@ export const Owner = v.object({ process: ProcessId });
 export type Owner = v.InferOutput<typeof Owner>;
 
 /** What a listener gets an answer from. */
-export const Reach = v.object({ nats: v.boolean(), repository: v.boolean() });
-export type Reach = v.InferOutput<typeof Reach>;
+export const Reachability = v.object({ nats: v.boolean(), repository: v.boolean() });
+export type Reachability = v.InferOutput<typeof Reachability>;
 
 /** A job's demand that the listener prove a new connection. Only an answer with the same nonce counts. */
 export const Challenge = v.object({
@@ -152,7 +152,7 @@ export const Challenge = v.object({
   /** Asks only what the listener reaches. */
   survey: v.optional(v.boolean()),
   /** What the survey has found. */
-  reached: v.optional(Reach),
+  reached: v.optional(Reachability),
 });
 export type Challenge = v.InferOutput<typeof Challenge>;
 
@@ -163,7 +163,7 @@ export const Confirmation = v.object({
   /** The listener connects, but could not take the next deploy. Only a `passing` reason is worth waiting out. */
   lockedOut: v.optional(v.picklist(["passing", "lasting"])),
   /** The answer to a survey. */
-  reach: v.optional(Reach),
+  reach: v.optional(Reachability),
 });
 export type Confirmation = v.InferOutput<typeof Confirmation>;
 
@@ -175,7 +175,7 @@ export const ForcedCancel = v.object({
 });
 export type ForcedCancel = v.InferOutput<typeof ForcedCancel>;
 
-export const HostMemory = v.object({
+export const HostFileContent = v.object({
   /** Recent builds, the newest first. */
   builds: v.array(v.object({ recipe: v.string(), commit: v.string(), system: v.string() })),
   /** Where recently deployed systems came from, the newest first. */
@@ -191,8 +191,8 @@ export const HostMemory = v.object({
   /** The flags are a copy of what the journal says. A listener without a journal drops this field when it writes. */
   fromJournal: v.optional(v.boolean()),
 });
-export type HostMemory = v.InferOutput<typeof HostMemory>;
-export type HostFlags = Pick<HostMemory, "unsettled" | "left" | "previous" | "excusedUnits">;
+export type HostFileContent = v.InferOutput<typeof HostFileContent>;
+export type HostFlags = Pick<HostFileContent, "unsettled" | "left" | "previous" | "excusedUnits">;
 
 /** That a commit passed the checks on what may run, when a `build` got its system. */
 export const Approval = v.object({

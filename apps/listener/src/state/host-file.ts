@@ -1,19 +1,24 @@
 import { join } from "node:path";
 import type { Pin } from "@homelab-deploy/rebuild";
-import { type HostFlags, HostMemory, type JobSettings } from "./formats.ts";
+import { HostFileContent, type HostFlags, type JobSettings } from "./formats.ts";
 import { StoredFile } from "./stored-file.ts";
 
 const BUILDS_KEPT = 100;
-const EMPTY: HostMemory = { builds: [], origins: [], excusedUnits: [], unsettled: { running: false, profile: false } };
+const EMPTY: HostFileContent = {
+  builds: [],
+  origins: [],
+  excusedUnits: [],
+  unsettled: { running: false, profile: false },
+};
 
 /** host.json: which commit gave which system, and the flags that a listener from before the journal needs. */
 export class HostFile {
-  private readonly file: StoredFile<HostMemory>;
+  private readonly file: StoredFile<HostFileContent>;
   /** Everything but the commit that decides what a build gives. */
   private readonly recipe: string;
 
   constructor({ stateDir, flakeUrl, hostname, flakeAttribute = hostname, rebuildCommand, rebuildArgs }: JobSettings) {
-    this.file = new StoredFile(join(stateDir, "host.json"), HostMemory, true);
+    this.file = new StoredFile(join(stateDir, "host.json"), HostFileContent, true);
     this.recipe = Bun.SHA256.hash(JSON.stringify([flakeUrl, flakeAttribute, rebuildCommand, rebuildArgs]), "hex");
   }
 
@@ -48,13 +53,13 @@ export class HostFile {
     return this.file.exists();
   }
 
-  read(): HostMemory | undefined {
+  read(): HostFileContent | undefined {
     return this.file.read();
   }
 
-  private update(change: (memory: HostMemory) => Partial<HostMemory>): void {
-    const memory = this.read() ?? { ...EMPTY, fromJournal: true };
-    const next = { ...memory, ...change(memory) };
-    if (!Bun.deepEquals(memory, next)) this.file.write(next);
+  private update(change: (content: HostFileContent) => Partial<HostFileContent>): void {
+    const content = this.read() ?? { ...EMPTY, fromJournal: true };
+    const next = { ...content, ...change(content) };
+    if (!Bun.deepEquals(content, next)) this.file.write(next);
   }
 }

@@ -18,9 +18,9 @@ export function cancelTools(settings: Settings): Tool[] {
       const stored = ownRecord(input.job_id, settings, call);
       if (stored && !hasTarget(input)) return reportResult(await cancelRollout(stored, call.reach, false));
       const selection = selectionOf(input);
-      const followed = settings.deploys.find(input.job_id, call.tier);
+      const tracked = settings.deploys.find(input.job_id, call.tier);
       if (stored?.record.plan.settings.staged) await stopRollout(stored);
-      else if (followed?.isStaged) followed.stop.abort();
+      else if (tracked?.isStaged) tracked.stop.abort();
       return reportResult(await call.reach(selection, (target) => target.send(cancelOrder(input.job_id, false))));
     },
   });

@@ -1,13 +1,13 @@
 import {
-  type Account,
-  askForAccount,
+  askForDeployReport,
   branchOf,
+  type DeployReport,
   describeDrift,
   describeFollow,
   describeNextBoot,
   type HostStatus,
   queryOrder,
-  readAccount,
+  readDeployReport,
   readStatus,
   reportOf,
   type Selection,
@@ -48,35 +48,37 @@ async function jobStatus(
   settings: Settings,
   call: TieredCall,
 ): Promise<CallToolResult> {
-  const followed = settings.deploys.find(id, call.tier);
-  if (followed && !followed.isOver) {
-    const phases = followed.phases();
-    return reportResult(await followed.report(0), phases, { phases });
+  const tracked = settings.deploys.find(id, call.tier);
+  if (tracked && !tracked.isOver) {
+    const phases = tracked.phases();
+    return reportResult(await tracked.report(0), phases, { phases });
   }
   const found = findRecord(id, settings, call);
   if (found && found !== "otherTier") {
-    const account = await readAccount(found, call.reach);
-    const phases = describePhases(account);
-    return reportResult(account, phases, phases.length > 0 ? { phases } : {});
+    const deployReport = await readDeployReport(found, call.reach);
+    const phases = describePhases(deployReport);
+    return reportResult(deployReport, phases, phases.length > 0 ? { phases } : {});
   }
   // It has ended before it had a record, or the record could not be kept.
-  if (followed) return reportResult(await followed.report(0));
+  if (tracked) return reportResult(await tracked.report(0));
 
-  const account = await call.reach(selection, (target) => askForAccount(target, id));
-  const { details, plans } = summarisePlans(account.hosts);
+  const deployReport = await call.reach(selection, (target) => askForDeployReport(target, id));
+  const { details, plans } = summarisePlans(deployReport.hosts);
   const partial = found && new Problem(`That deploy was also for hosts outside ${call.tier}, which this leaves out.`);
   return reportResult(
-    partial ? reportOf(account.hosts, { ...account, problem: account.problem ?? partial }) : account,
+    partial
+      ? reportOf(deployReport.hosts, { ...deployReport, problem: deployReport.problem ?? partial })
+      : deployReport,
     [
-      ...describePhases(account),
-      ...(account.others.length > 0 ? [`This job did not run on ${account.others.join(", ")}.`] : []),
+      ...describePhases(deployReport),
+      ...(deployReport.others.length > 0 ? [`This job did not run on ${deployReport.others.join(", ")}.`] : []),
       ...details,
     ],
     plans.length > 0 ? { plans } : {},
   );
 }
 
-function describePhases({ phases }: Account): string[] {
+function describePhases({ phases }: DeployReport): string[] {
   return [...phases].map(([hostname, phase]) => `${hostname} is in its ${phase} phase.`);
 }
 

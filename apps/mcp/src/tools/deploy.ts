@@ -55,22 +55,22 @@ export function deployTools(settings: Settings): Tool[] {
           await call.reach(selection, async (target) => previewDeploy(target, { ...options, id: "" })),
         );
 
-      const followed = settings.deploys.begin(call.tier);
+      const tracked = settings.deploys.begin(call.tier);
       const observer: Observer = (event) => {
-        followed.observer(event);
+        tracked.observer(event);
         call.observer(event);
       };
       // Cancelling the call stops a rollout's further waves. Returning from it does not.
-      const cancel = (): void => followed.stop.abort();
+      const cancel = (): void => tracked.stop.abort();
       call.signal.addEventListener("abort", cancel);
-      followed.follow(
-        call.reach(selection, (target) => deployTo(target, { ...options, id: followed.id }), {
+      tracked.follow(
+        call.reach(selection, (target) => deployTo(target, { ...options, id: tracked.id }), {
           observer,
-          signal: followed.stop.signal,
+          signal: tracked.stop.signal,
         }),
       );
       return reportResult(
-        await followed
+        await tracked
           .report(waitOf(input, settings.waitMs))
           .finally(() => call.signal.removeEventListener("abort", cancel)),
       );

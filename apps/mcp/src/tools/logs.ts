@@ -94,7 +94,7 @@ function readDeploy(stored: StoredRollout, orderFor: OrderFor, call: TieredCall)
   const names = [...jobs.keys()].sort((a, b) => hasFailed(b) - hasFailed(a)).slice(0, MAX_HOSTS_SHOWN);
   return call.reach(selectionOfRecord(record, names), async (target) => {
     const reports = await Promise.all(names.map((name) => target.send(orderFor(jobs.get(name)), { only: [name] })));
-    return withoutStrangers({ ...mergeReports(reports), hosts: reports.flatMap(({ hosts }) => hosts) });
+    return withoutUnknownJob({ ...mergeReports(reports), hosts: reports.flatMap(({ hosts }) => hosts) });
   });
 }
 
@@ -107,11 +107,11 @@ async function readJob(
   if (hostname === undefined && !job)
     throw new UsageProblem("No host is given.", "Give hostname, or a deploy's job_id.");
   const selection = readingSelection({ hostname });
-  return withoutStrangers(await call.reach(selection, (target) => target.send(orderFor(job))));
+  return withoutUnknownJob(await call.reach(selection, (target) => target.send(orderFor(job))));
 }
 
 /** A host that does not have the job is no failure, unless that goes for all. */
-function withoutStrangers(report: Report): Report {
+function withoutUnknownJob(report: Report): Report {
   const hosts = report.hosts.filter(({ error }) => error !== "unknown_job");
   return hosts.length > 0 ? reportOf(hosts, report) : report;
 }

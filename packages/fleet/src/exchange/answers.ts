@@ -1,11 +1,11 @@
 import type { Delivery } from "@homelab-deploy/bus";
 import { isFinal, MAX_HOSTS, type Response } from "@homelab-deploy/protocol";
+import type { FleetContext } from "../context.ts";
 import { checkProof, describeUnproven, keyOf, type Proof } from "../hosts/proof.ts";
 import { callHost } from "../hosts/roll-call.ts";
 import { subjectFor } from "../routing/subjects.ts";
 import { tierChangeProblem } from "../routing/tiers.ts";
 import type { Channel } from "./channels.ts";
-import type { Surroundings } from "./surroundings.ts";
 import type { Tally } from "./tally.ts";
 
 /** How long a listener that is restarting is left alone between two calls. */
@@ -29,14 +29,14 @@ export class Answers {
   private closed = false;
 
   constructor(
-    private readonly around: Surroundings,
+    private readonly context: FleetContext,
     private readonly channels: Channel[],
     private readonly unreachable: Map<string, string>,
     private readonly tally: Tally,
   ) {}
 
   take(channel: Channel, response: Response, delivery: Delivery): void {
-    const { settings, discovery } = this.around;
+    const { settings, discovery } = this.context;
     const { hostname, status } = response;
     if (!this.admit(channel, hostname)) return;
     if (channel.tier === "prod") discovery.claims.confirm(hostname);
@@ -57,7 +57,7 @@ export class Answers {
   admit(channel: Channel, hostname: string): boolean {
     if (channel.hostnames.has(hostname)) return true;
     if (!channel.shared || channel.hostnames.size >= MAX_HOSTS || this.unreachable.has(hostname)) return false;
-    const known = this.around.known.get(hostname);
+    const known = this.context.known.get(hostname);
     const other = this.channels.find((each) => each.hostnames.has(hostname));
     // A name stays on its first channel, unless it is unknown and now answers on prod: a test host may have used it
     // first.
@@ -76,7 +76,7 @@ export class Answers {
    * or both have its key.
    */
   checkName(channel: Channel, hostname: string): void {
-    const { claims } = this.around.discovery;
+    const { claims } = this.context.discovery;
     if (!claims.isContested(hostname)) return;
     if (channel.tier !== "prod" || this.doubled.has(hostname) || claims.claimOf(hostname)?.proven)
       this.problem ??= claims.contestOf(hostname);
@@ -87,7 +87,7 @@ export class Answers {
   }
 
   private takeFinal(channel: Channel, response: Response, delivery: Delivery): void {
-    const { settings, notSigning } = this.around;
+    const { settings, notSigning } = this.context;
     const { hostname, status } = response;
     const asked = status === "rejected" && this.askedAgain.size > 0 ? this.asked.union(this.askedAgain) : this.asked;
     const proof = checkProof(hostname, delivery, asked, settings);
@@ -110,11 +110,11 @@ export class Answers {
 
   private refuse(hostname: string, reason: string): void {
     this.tally.expect([hostname], performance.now());
-    if (!this.tally.giveUp(hostname, reason, true)) this.around.warnings.add(hostname, reason);
+    if (!this.tally.giveUp(hostname, reason, true)) this.context.warnings.add(hostname, reason);
   }
 
   private warnOf({ hostname }: Response, { refusal }: Proof): void {
-    this.around.warnings.add(hostname, refusal ?? "was answered for by an unsigned host, which was ignored.");
+    this.context.warnings.add(hostname, refusal ?? "was answered for by an unsigned host, which was ignored.");
   }
 
   /**
@@ -122,12 +122,12 @@ export class Answers {
    * own subject tells which.
    */
   private async askWhetherItSigns(channel: Channel, hostname: string): Promise<void> {
-    const { bus, settings, known, notSigning } = this.around;
+    const { bus, settings, known, notSigning } = this.context;
     const host = known.get(hostname);
     const own = host && subjectFor(host, "host", settings.templates);
     // A host that listens on subjects of the user's own can be asked only there.
     const listens =
-      own && (this.around.discovery.claims.announcementOf(hostname)?.deploy_subjects.includes(own) ?? true);
+      own && (this.context.discovery.claims.announcementOf(hostname)?.deploy_subjects.includes(own) ?? true);
     const subject = listens ? own : channel.subject;
     for (; !this.closed && this.doubted.has(hostname); await Bun.sleep(CALL_AGAIN_MS)) {
       const presence = await callHost(bus, settings, hostname, subject);

@@ -7,6 +7,7 @@ import {
   parseResponse,
   type Query,
 } from "@homelab-deploy/protocol";
+import type { FleetContext } from "../context.ts";
 import type { Routing } from "../routing/routes.ts";
 import { Answers } from "./answers.ts";
 import { type Channel, inBatches, openChannels } from "./channels.ts";
@@ -14,7 +15,6 @@ import { reasonToGiveUp, sendsHeartbeats } from "./deadlines.ts";
 import { deniedProblem, newInbox } from "./inbox.ts";
 import { buildTimeoutOf, type Order } from "./orders.ts";
 import type { Report } from "./report.ts";
-import type { Surroundings } from "./surroundings.ts";
 import { type Presence, Tally } from "./tally.ts";
 
 const TICK_MS = 50;
@@ -40,19 +40,19 @@ export class Exchange {
   private problem: Error | undefined;
 
   constructor(
-    private readonly around: Surroundings,
+    private readonly context: FleetContext,
     private readonly routing: Routing,
     private readonly order: Order,
     private readonly only: string[] | undefined,
   ) {
-    this.tally = new Tally(around.observer);
-    this.channels = openChannels(routing.routes, only, () => newInbox(around.bus, around.settings));
-    this.answers = new Answers(around, this.channels, routing.unreachable, this.tally);
+    this.tally = new Tally(context.observer);
+    this.channels = openChannels(routing.routes, only, () => newInbox(context.bus, context.settings));
+    this.answers = new Answers(context, this.channels, routing.unreachable, this.tally);
     this.id = ("id" in order.request && order.request.id) || undefined;
   }
 
   async run(signal?: AbortSignal): Promise<Report> {
-    const { bus, discovery } = this.around;
+    const { bus, discovery } = this.context;
     const abort = (): void => this.done.resolve();
     signal?.throwIfAborted();
     const timer = setInterval(() => this.tick(), TICK_MS);
@@ -75,7 +75,7 @@ export class Exchange {
     const presence: Presence = {
       isOffline: (name) => !discovery.claims.announcementOf(name) && !discovery.claims.refusalOf(name),
       mayBeAway: (name) =>
-        Boolean(this.around.settings.inventory[name]?.optional) && !this.routing.unreachable.has(name),
+        Boolean(this.context.settings.inventory[name]?.optional) && !this.routing.unreachable.has(name),
     };
     if (!bus.connected && this.tally.report(this.id, undefined, presence).missing.length > 0) {
       this.problem ??= new BusProblem(
@@ -87,7 +87,7 @@ export class Exchange {
   }
 
   private send(): void {
-    const { bus } = this.around;
+    const { bus } = this.context;
     this.tally.expect(
       this.channels.flatMap((channel) => [...channel.hostnames]),
       this.sentAt,
@@ -131,14 +131,14 @@ export class Exchange {
     for (const channel of this.channels) {
       const listens = channel.shared && deploy_subjects.includes(channel.subject);
       // A claim that no roll call has checked puts nobody on a subject of prod.
-      const counts = channel.tier !== "prod" || this.around.discovery.claims.isVouchedFor(hostname);
+      const counts = channel.tier !== "prod" || this.context.discovery.claims.isVouchedFor(hostname);
       if (listens && counts && this.answers.admit(channel, hostname)) this.tally.expect([hostname], performance.now());
       if (channel.hostnames.has(hostname)) this.answers.checkName(channel, hostname);
     }
   }
 
   private onBusEvent(event: BusEvent): void {
-    const { bus, observer } = this.around;
+    const { bus, observer } = this.context;
     if (event.type === "disconnected")
       observer({ type: "warning", message: `Lost the connection to NATS (${event.reason}); reconnecting.` });
     if (event.type === "connected") this.askForResults(0);
@@ -163,9 +163,9 @@ export class Exchange {
   }
 
   private tick(): void {
-    const { settings, discovery } = this.around;
+    const { settings, discovery } = this.context;
     const now = performance.now();
-    if (now - this.tickedAt > SUSPENDED_MS) for (const standing of this.tally.pending) standing.heardAt = now;
+    if (now - this.tickedAt > SUSPENDED_MS) for (const entry of this.tally.pending) entry.heardAt = now;
     this.tickedAt = now;
     // Half the wait, because discovery has already given them a whole one.
     const clock = {
@@ -175,9 +175,9 @@ export class Exchange {
       silenceMs: this.order.silenceMs ?? settings.silenceMs,
       extraMs: buildTimeoutOf(this.order.request),
     };
-    for (const standing of this.tally.pending) {
-      const reason = reasonToGiveUp(standing, discovery.claims.announcementOf(standing.hostname), clock);
-      if (reason) this.tally.giveUp(standing.hostname, reason);
+    for (const entry of this.tally.pending) {
+      const reason = reasonToGiveUp(entry, discovery.claims.announcementOf(entry.hostname), clock);
+      if (reason) this.tally.giveUp(entry.hostname, reason);
     }
     if (now - this.sentAt >= clock.firstAnswerMs)
       for (const channel of this.unheard) this.closeChannel(channel, "did not answer", true);
@@ -186,12 +186,11 @@ export class Exchange {
   }
 
   private askForResults(silentForMs: number): void {
-    const { bus, settings, discovery } = this.around;
+    const { bus, settings, discovery } = this.context;
     const now = performance.now();
     const silent = [...this.tally.pending].filter(
-      (standing) =>
-        now - standing.heardAt >= silentForMs &&
-        sendsHeartbeats(standing, discovery.claims.announcementOf(standing.hostname)),
+      (entry) =>
+        now - entry.heardAt >= silentForMs && sendsHeartbeats(entry, discovery.claims.announcementOf(entry.hostname)),
     );
     if (this.id === undefined || silent.length === 0) return;
     this.askedAt = now;

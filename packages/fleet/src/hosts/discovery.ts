@@ -62,7 +62,7 @@ export class Discovery {
   }
 
   /** Waits for the expected hosts. With `forUnknownHosts` it also waits until no more answers arrive. */
-  async settle(expected: string[], forStrangers: boolean, signal?: AbortSignal): Promise<void> {
+  async settle(expected: string[], forUnknownHosts: boolean, signal?: AbortSignal): Promise<void> {
     const { claims, settings } = this;
     const deadline = this.askedAt + settings.discoverTimeoutMs;
     // An unsigned answer under a name with a key may only have been quicker than the signed one.
@@ -72,7 +72,7 @@ export class Discovery {
       signal?.throwIfAborted();
       if (this.problem) throw this.problem;
       while (claims.announcementOf(awaited.at(-1) ?? "")) awaited.pop();
-      const quietMs = awaited.length === 0 && (forStrangers || expected.some(mayBeBeaten)) ? quietMsOf(settings) : 0;
+      const quietMs = awaited.length === 0 && (forUnknownHosts || expected.some(mayBeBeaten)) ? quietMsOf(settings) : 0;
       const quietAt = this.answeredAt === undefined ? deadline : this.answeredAt + quietMs;
       const remaining = (awaited.length > 0 ? deadline : Math.min(deadline, quietAt)) - performance.now();
       this.settled ||= remaining <= 0 || this.nobodyListens;

@@ -5,16 +5,21 @@ import { quietMsOf } from "./discovery.ts";
 import { checkProof, keyOf, type Proof } from "./proof.ts";
 
 /** `denied`: NATS does not let this key ask there. */
-export type Presence = Proof | "absent" | "denied";
+export type RollCallAnswer = Proof | "absent" | "denied";
 
 /**
  * Finds out whether a host hears a subject. Only those who do can learn where to answer, which discovery cannot offer.
  * Any answer will do, so that a listener which rejects the question is found too.
  */
-export function callHost(bus: Bus, settings: FleetSettings, hostname: string, subject: string): Promise<Presence> {
+export function callHost(
+  bus: Bus,
+  settings: FleetSettings,
+  hostname: string,
+  subject: string,
+): Promise<RollCallAnswer> {
   const request: Query = { action: "generations", hosts: [hostname], reply_to: newInbox(bus, settings) };
   const asked = new Set([digestOf(request)]);
-  const { promise, resolve } = Promise.withResolvers<Presence>();
+  const { promise, resolve } = Promise.withResolvers<RollCallAnswer>();
   let unproven: Proof | undefined;
   let timer = setTimeout(resolve, settings.discoverTimeoutMs, "absent");
 

@@ -3,7 +3,7 @@ import { type RequestOf, type Response, succeeded } from "@homelab-deploy/protoc
 import { queryOrder } from "../exchange/orders.ts";
 import { combineReports, type Report, reportOf } from "../exchange/report.ts";
 import type { Target } from "../routing/target.ts";
-import type { LogOptions } from "./logs.ts";
+import type { LogOptions } from "./job-log.ts";
 
 const POLL_MS = 1000;
 const PAGE_WAIT_MS = 5000;

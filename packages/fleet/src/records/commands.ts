@@ -3,9 +3,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Problem, type RollbackAction } from "@homelab-deploy/protocol";
 import { cancelOrder, rollbackOrder } from "../exchange/orders.ts";
 import { combineReports, mergeReports, type Report, reportOf } from "../exchange/report.ts";
-import { followLogs, type LogOptions } from "../queries/logs.ts";
-import { readAccount } from "./account.ts";
-import { askHosts, KEPT_STEPS, openJobs, type Reach, selectionOf } from "./ask.ts";
+import { followLogs, type LogOptions } from "../queries/job-log.ts";
+import { readDeployReport } from "./deploy-report.ts";
+import { askHosts, KEPT_STEPS, openJobs, type ReachHosts, selectionOf } from "./open-jobs.ts";
 import { mayHaveRun, type RolloutRecord } from "./record.ts";
 import type { StoredRollout } from "./store.ts";
 
@@ -25,7 +25,7 @@ export async function stopRollout({ record, file }: StoredRollout): Promise<Roll
 }
 
 /** Stops the further waves, and the jobs that are at work. */
-export async function cancelRollout(stored: StoredRollout, reach: Reach, force: boolean): Promise<Report> {
+export async function cancelRollout(stored: StoredRollout, reach: ReachHosts, force: boolean): Promise<Report> {
   const record = await stopRollout(stored);
   const present = presentHosts(record);
   return reach(selectionOf(record, present), (target) => target.send(cancelOrder(record.plan.id, force)));
@@ -34,7 +34,7 @@ export async function cancelRollout(stored: StoredRollout, reach: Reach, force: 
 /** Takes back what the deploy has changed, the last wave first. */
 export async function rollBackRollout(
   stored: StoredRollout,
-  reach: Reach,
+  reach: ReachHosts,
   { mode, logs }: { mode?: RollbackAction | undefined; logs?: boolean },
 ): Promise<Report> {
   const record = await stopRollout(stored);
@@ -75,7 +75,7 @@ export function jobsOf(record: RolloutRecord): { job: string; hostname: string }
 /** Reads the output of every job in the deploy. With `follow` it stays to the end, and takes on the deploy's result. */
 export function readRolloutLogs(
   { record, file }: StoredRollout,
-  reach: Reach,
+  reach: ReachHosts,
   options: Omit<LogOptions, "job">,
 ): Promise<Report> {
   const present = presentHosts(record);
@@ -99,7 +99,7 @@ export function readRolloutLogs(
         }
       }
       if (target.signal?.aborted) return reportOf([], { running: present });
-      if (options.follow && !goesOn) return readAccount({ record: latest, file }, (_, work) => work(target));
+      if (options.follow && !goesOn) return readDeployReport({ record: latest, file }, (_, work) => work(target));
       if (!goesOn) break;
       await sleep(POLL_MS);
     }

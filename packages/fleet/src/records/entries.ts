@@ -12,7 +12,7 @@ const Absence = v.object({
   excused: v.optional(v.picklist(["optional", "skip-offline"])),
 });
 
-export const Plan = v.object({
+export const RolloutPlan = v.object({
   version: v.literal(1),
   id: JobId,
   created: v.number(),
@@ -39,7 +39,7 @@ export const Plan = v.object({
   /** The hosts that were meant, and are in no wave. */
   absent: v.array(Absence),
 });
-export type Plan = v.InferOutput<typeof Plan>;
+export type RolloutPlan = v.InferOutput<typeof RolloutPlan>;
 
 /** A host that the rollout is meant for, and where it was asked. */
 const Participant = v.object({

@@ -3,7 +3,7 @@ import { hostname } from "node:os";
 import { dirname } from "node:path";
 import { errnoOf, messageOf, parseJson } from "@homelab-deploy/protocol";
 import * as v from "valibot";
-import { Entry, Plan } from "./entries.ts";
+import { Entry, RolloutPlan } from "./entries.ts";
 import { RolloutRecord } from "./record.ts";
 
 /**
@@ -29,7 +29,7 @@ export class RecordFile {
   read(): RolloutRecord | undefined {
     if (!existsSync(this.path)) return undefined;
     const [first, ...rest] = readFileSync(this.path, "utf8").split("\n").map(parseJson);
-    const plan = v.safeParse(Plan, first);
+    const plan = v.safeParse(RolloutPlan, first);
     if (!plan.success) return undefined;
     const record = new RolloutRecord(plan.output);
     for (const line of rest) {

@@ -1,7 +1,7 @@
 import { cleanText, type Response } from "@homelab-deploy/protocol";
 import type { Absence, Report } from "../exchange/report.ts";
 import { STEPS, type Step } from "../rollout/scheduler.ts";
-import type { Entry, Participant, Plan } from "./entries.ts";
+import type { Entry, Participant, RolloutPlan } from "./entries.ts";
 
 /** The record keeps only this much of a message. The host's history has all of it. */
 const MAX_STORED_MESSAGE = 2000;
@@ -39,7 +39,7 @@ export class RolloutRecord {
   onEntry: (entry: Entry) => void = () => {};
   private readonly refusals = new Map<string, number>();
 
-  constructor(readonly plan: Plan) {}
+  constructor(readonly plan: RolloutPlan) {}
 
   /** A host runs an id only once, so a request goes out again under the same one, unless the host has refused that. */
   activationIdOf(hostname: string): string {

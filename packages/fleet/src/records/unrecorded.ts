@@ -1,14 +1,14 @@
 import { Problem } from "@homelab-deploy/protocol";
 import { queryOrder } from "../exchange/orders.ts";
 import { reportOf } from "../exchange/report.ts";
-import { isOnlyBuilt, jobAsResponse } from "../queries/logs.ts";
+import { isOnlyBuilt, jobAsResponse } from "../queries/job-log.ts";
 import type { Target } from "../routing/target.ts";
-import type { Account } from "./account.ts";
+import type { DeployReport } from "./deploy-report.ts";
 
 const CHANGING = ["switch", "boot", "test"];
 
 /** The account of a job of which this client has no record. A deploy is taken to be meant for every host that is asked. */
-export async function askForAccount(target: Target, id: string): Promise<Account & { others: string[] }> {
+export async function askForDeployReport(target: Target, id: string): Promise<DeployReport & { others: string[] }> {
   const { hosts, missing, problem } = await target.send(queryOrder({ action: "history", job: id }), {
     observer: () => {},
   });

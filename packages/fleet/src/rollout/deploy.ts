@@ -5,10 +5,10 @@ import { RolloutRecord } from "../records/record.ts";
 import { RecordStore } from "../records/store.ts";
 import type { Target } from "../routing/target.ts";
 import { Driver } from "./driver.ts";
-import { Illness } from "./illness.ts";
 import { type Deploy, previewDeploy } from "./preview.ts";
+import { RoleHealth } from "./role-health.ts";
 import { rollOut } from "./staged.ts";
-import { illFirst } from "./waves.ts";
+import { unhealthyFirst } from "./waves.ts";
 
 /** Deploys as one broadcast, or as a rollout where its settings ask for one. Either way it keeps a record. */
 export async function deployTo(target: Target, deploy: Deploy): Promise<Report> {
@@ -19,7 +19,7 @@ export async function deployTo(target: Target, deploy: Deploy): Promise<Report> 
   if (staged && (members.length === 0 || missing.some(({ excused }) => !excused)))
     return reportOf([], { missing, skipped: hostnames, problem: notStarted(hostnames), warnings: target.warnings() });
 
-  const illness = await Illness.find(target, members, action, settings);
+  const roleHealth = await RoleHealth.find(target, members, action, settings);
   const fixed = typeof settings.canary === "number" ? [] : settings.canary;
   const record = new RolloutRecord({
     version: 1,
@@ -30,7 +30,7 @@ export async function deployTo(target: Target, deploy: Deploy): Promise<Report> 
     revision,
     filtered: target.needsFilter,
     settings,
-    waves: staged ? illFirst(waves, members, illness.hostnames, fixed) : [],
+    waves: staged ? unhealthyFirst(waves, members, roleHealth.unhealthyHosts, fixed) : [],
     absent: staged ? missing : [],
   });
   const store = new RecordStore(target.settings);
@@ -38,7 +38,7 @@ export async function deployTo(target: Target, deploy: Deploy): Promise<Report> 
   return driver.drive(true, async () => {
     if (commit) record.add({ type: "commit", commit });
     if (staged) driver.enlist(target.hostnames);
-    const report = staged ? rollOut(driver, deploy, { illness }) : driver.broadcast();
+    const report = staged ? rollOut(driver, deploy, { roleHealth }) : driver.broadcast();
     // Old records are pruned after the request has gone out, so that the deploy does not wait for it.
     store.prune();
     return report;

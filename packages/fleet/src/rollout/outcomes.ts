@@ -24,12 +24,12 @@ export class Outcomes {
     return this.results.has(hostname) || this.absences.has(hostname);
   }
 
-  /** Takes the ends of a record's attempts, or of those that `stands` keeps, and returns the scheduler's view of them. */
-  replay(record: RolloutRecord, stands: (attempt: Attempt) => boolean = () => true): Result[] {
+  /** Takes the ends of a record's attempts, or of those that `keepsResult` keeps, and returns the scheduler's view of them. */
+  replay(record: RolloutRecord, keepsResult: (attempt: Attempt) => boolean = () => true): Result[] {
     return STEPS.flatMap((step) =>
       [...record.attempts[step]].flatMap(([hostname, attempt]): Result[] => {
         const { response, absence } = attempt;
-        const verdict = stands(attempt) && (response ? this.take(step, response) : absence && this.lose(absence));
+        const verdict = keepsResult(attempt) && (response ? this.take(step, response) : absence && this.lose(absence));
         return verdict ? [{ type: "result", step, hostname, verdict }] : [];
       }),
     );

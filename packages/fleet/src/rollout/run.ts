@@ -3,8 +3,8 @@ import { formatDuration, isFinal, Problem, plural, succeeded } from "@homelab-de
 import { type FleetEvent, type Report, reportOf } from "../exchange/report.ts";
 import { byName } from "../hosts/by-name.ts";
 import type { Driver } from "./driver.ts";
-import type { Illness } from "./illness.ts";
 import type { Outcomes } from "./outcomes.ts";
+import type { RoleHealth } from "./role-health.ts";
 import { type Command, type Event, inStage, type Rules, type State, type Step, schedule } from "./scheduler.ts";
 
 export const UNPROVEN = "The rollout was stopped before its canaries had passed their second check.";
@@ -15,7 +15,7 @@ const STOPS = {
 };
 
 /** Where a rollout stands when a client takes it up. */
-export interface Progress {
+export interface RolloutProgress {
   rules: Rules;
   state: State;
   outcomes: Outcomes;
@@ -32,10 +32,10 @@ export class Rollout {
 
   constructor(
     private readonly driver: Driver,
-    progress: Progress,
-    private readonly illness: Illness,
+    progress: RolloutProgress,
+    private readonly roleHealth: RoleHealth,
   ) {
-    this.rules = { ...progress.rules, heldBy: illness.heldBy };
+    this.rules = { ...progress.rules, heldBy: roleHealth.heldBy };
     this.state = progress.state;
     this.outcomes = progress.outcomes;
     this.soaked = this.state.soak === "over";
@@ -57,14 +57,14 @@ export class Rollout {
   }
 
   private whyStopped(skipped: string[]): string | undefined {
-    const { stop, healed } = this.state;
+    const { stop, recovered } = this.state;
     if (stop === "interrupted") return this.soaked ? undefined : UNPROVEN;
     const refusals = this.outcomes.hosts.filter((host) => !succeeded(host));
     if (stop && refusals.some(({ error }) => error === "cancelled"))
       return "It was cancelled on a host, so it was stopped.";
     if (stop === "build" && !refusals.some(({ status }) => status === "failed"))
       return "A host has refused its build or gone missing, so no further host was activated.";
-    return stop && stop !== "role" ? STOPS[stop] : this.illness.explain(skipped, healed);
+    return stop && stop !== "role" ? STOPS[stop] : this.roleHealth.explain(skipped, recovered);
   }
 
   private async advance(events: Event[]): Promise<void> {
@@ -102,12 +102,13 @@ export class Rollout {
       this.outcomes.forget(hostname);
       this.running.add(hostname);
     }
-    const healed = step === "activate" && !this.driver.isStopped() ? await this.illness.findHealed(report) : [];
+    const recovered =
+      step === "activate" && !this.driver.isStopped() ? await this.roleHealth.findRecovered(report) : [];
     return [
       ...hostnames.map(
         (hostname): Event => ({ type: "result", step, hostname, verdict: verdicts.get(hostname) ?? "unknown" }),
       ),
-      ...healed.map((hostname): Event => ({ type: "healed", hostname })),
+      ...recovered.map((hostname): Event => ({ type: "recovered", hostname })),
     ];
   }
 

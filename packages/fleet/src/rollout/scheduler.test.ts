@@ -2,7 +2,7 @@ import { expect, test } from "bun:test";
 import * as fc from "fast-check";
 import { holds } from "../../../../tests/lab/properties.ts";
 import { inStage, STEPS, schedule, stateAfter } from "./scheduler.ts";
-import { batchSize, illFirst, planWaves, roleOf } from "./waves.ts";
+import { batchSize, planWaves, roleOf, unhealthyFirst } from "./waves.ts";
 
 const verdict = fc.oneof(
   { weight: 14, arbitrary: fc.constant("changed") },
@@ -17,7 +17,7 @@ const scenario = fc.record({
     fc.record({
       tier: fc.constantFrom("test", "prod"),
       role: fc.constantFrom(null, "dns", "web"),
-      ill: fc.oneof({ weight: 12, arbitrary: fc.constant(undefined) }, fc.constantFrom("heals", "stays")),
+      unhealthy: fc.oneof({ weight: 12, arbitrary: fc.constant(undefined) }, fc.constantFrom("heals", "stays")),
       verdicts: fc.record({ build: rarelyBad, activate: verdict, check: verdict, undo: verdict }),
     }),
     { minLength: 1, maxLength: 25, size: "max" },
@@ -48,12 +48,13 @@ const scenario = fc.record({
 function simulate({ hosts, order, interruptAt, restartEvery, ...options }) {
   const members = hosts.map((host, index) => ({ ...host, hostname: `h${index}`, labels: {} }));
   const byName = Object.fromEntries(members.map((member) => [member.hostname, member]));
-  const ill = members.filter((member) => member.ill && member.role && options.onePerRole);
-  const illOf = (member) => ill.filter((other) => roleOf(other) === roleOf(member) && !ill.includes(member));
-  const waves = illFirst(
+  const unhealthy = members.filter((member) => member.unhealthy && member.role && options.onePerRole);
+  const illOf = (member) =>
+    unhealthy.filter((other) => roleOf(other) === roleOf(member) && !unhealthy.includes(member));
+  const waves = unhealthyFirst(
     planWaves(members, options),
     members,
-    ill.map(({ hostname }) => hostname),
+    unhealthy.map(({ hostname }) => hostname),
     [],
   );
   const canaries = waves.filter((wave) => wave.canary).flatMap((wave) => wave.hostnames);
@@ -72,9 +73,9 @@ function simulate({ hosts, order, interruptAt, restartEvery, ...options }) {
     results
       .filter(
         ({ step, verdict, hostname }) =>
-          step === "activate" && /changed$/.test(verdict) && byName[hostname].ill === "heals",
+          step === "activate" && /changed$/.test(verdict) && byName[hostname].unhealthy === "heals",
       )
-      .map(({ hostname }) => ({ type: "healed", hostname }));
+      .map(({ hostname }) => ({ type: "recovered", hostname }));
   let restarts = 0;
   let [state, events, interrupted] = [stateAfter(rules, []), [{ type: "start" }], false];
 
@@ -100,8 +101,8 @@ function simulate({ hosts, order, interruptAt, restartEvery, ...options }) {
         open.push({ type: "result", step: command.type, hostname, verdict: byName[hostname].verdicts[command.type] });
         if (command.type === "undo") expect(byName[hostname].verdicts.activate).toMatch(/^(changed|broken)$/);
         if (command.type !== "activate") continue;
-        const healed = healedBy(heard).map((event) => event.hostname);
-        expect(illOf(byName[hostname]).filter((other) => !healed.includes(other.hostname))).toEqual([]);
+        const recovered = healedBy(heard).map((event) => event.hostname);
+        expect(illOf(byName[hostname]).filter((other) => !recovered.includes(other.hostname))).toEqual([]);
         expect(heard.filter(({ step }) => step === "build")).toHaveLength(members.length);
         const awaited = canaries.includes(hostname) ? [] : canaries;
         expect(
@@ -149,18 +150,18 @@ function simulate({ hosts, order, interruptAt, restartEvery, ...options }) {
     }
   }
   expect(open.filter(({ step }) => step)).toEqual([]);
-  return { state, members, given, interrupted, byName, ill };
+  return { state, members, given, interrupted, byName, unhealthy };
 }
 
 test("whatever the hosts do and whenever its client restarts, a rollout keeps its limits, ends, and gives every host one true outcome", () => {
   const stops = new Set();
   holds(
     fc.property(scenario, (input) => {
-      const { state, members, given, interrupted, byName, ill } = simulate(input);
+      const { state, members, given, interrupted, byName, unhealthy } = simulate(input);
       stops.add(state.stop);
-      expect(inStage(state, "done", "ill", "failed", "broken", "unknown", "away", "undone", "skipped").sort()).toEqual(
-        members.map(({ hostname }) => hostname).sort(),
-      );
+      expect(
+        inStage(state, "done", "unhealthy", "failed", "broken", "unknown", "away", "undone", "skipped").sort(),
+      ).toEqual(members.map(({ hostname }) => hostname).sort());
       for (const name of inStage(state, "skipped")) expect(given.has(`activate ${name}`)).toBe(false);
       for (const name of inStage(state, "done")) {
         expect(given.has(`activate ${name}`)).toBe(true);
@@ -168,7 +169,7 @@ test("whatever the hosts do and whenever its client restarts, a rollout keeps it
           state.stop && !interrupted && input.undoesAll ? /^unchanged$/ : /changed$/,
         );
       }
-      if (!state.stop && ill.length === 0 && inStage(state, "broken", "unknown").length === 0)
+      if (!state.stop && unhealthy.length === 0 && inStage(state, "broken", "unknown").length === 0)
         expect(inStage(state, "skipped")).toEqual([]);
     }),
     2000,

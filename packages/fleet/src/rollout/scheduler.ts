@@ -24,17 +24,17 @@ export type Step = (typeof STEPS)[number];
 export type Verdict = "changed" | "unchanged" | "failed" | "broken" | "unknown" | "away";
 
 export type Result = { type: "result"; step: Step; hostname: string; verdict: Verdict };
-export type Event = { type: "start" | "soaked" | "interrupted" } | { type: "healed"; hostname: string } | Result;
+export type Event = { type: "start" | "soaked" | "interrupted" } | { type: "recovered"; hostname: string } | Result;
 export type Command = { type: Step; hostnames: string[]; wave?: number } | { type: "soak" };
 
 /** `unhealthy` is a canary that failed its second check. While a host is in a step, that step is its stage. */
 export type Stage =
-  Step | "new" | "built" | "done" | "ill" | "failed" | "broken" | "unknown" | "away" | "undone" | "skipped";
+  Step | "new" | "built" | "done" | "unhealthy" | "failed" | "broken" | "unknown" | "away" | "undone" | "skipped";
 
 export interface State {
   stages: ReadonlyMap<string, Stage>;
   changed: ReadonlySet<string>;
-  healed: ReadonlySet<string>;
+  recovered: ReadonlySet<string>;
   nextWave: number;
   soak: "due" | "running" | "over";
   /** Why nothing more may start. */
@@ -48,7 +48,7 @@ export function stateAfter(rules: Rules, results: Result[]): State {
   const state: Draft = {
     stages: new Map(waves.flatMap(({ hostnames }) => hostnames.map((hostname) => [hostname, "new"]))),
     changed: new Set(),
-    healed: new Set(),
+    recovered: new Set(),
     nextWave: 0,
     soak: "over",
     stop: undefined,
@@ -73,7 +73,7 @@ export function schedule(rules: Rules, earlier: State, events: Event[]): [State,
     ...earlier,
     stages: new Map(earlier.stages),
     changed: new Set(earlier.changed),
-    healed: new Set(earlier.healed),
+    recovered: new Set(earlier.recovered),
   };
   const soakEnds = state.soak === "running" && events.some(({ type }) => type === "soaked");
   for (const event of events) absorb(rules, state, event);
@@ -85,11 +85,11 @@ export function schedule(rules: Rules, earlier: State, events: Event[]): [State,
   return [state, commands];
 }
 
-type Draft = State & { stages: Map<string, Stage>; changed: Set<string>; healed: Set<string> };
+type Draft = State & { stages: Map<string, Stage>; changed: Set<string>; recovered: Set<string> };
 
 function absorb(rules: Rules, state: Draft, event: Event): void {
   if (event.type === "interrupted") state.stop = "interrupted";
-  if (event.type === "healed") state.healed.add(event.hostname);
+  if (event.type === "recovered") state.recovered.add(event.hostname);
   // A result for a step that the host is no longer in has come too late.
   if (event.type !== "result" || state.stages.get(event.hostname) !== event.step) return;
   const { step, hostname, verdict } = event;
@@ -101,7 +101,7 @@ function absorb(rules: Rules, state: Draft, event: Event): void {
   if (step === "activate" && verdict === "broken") state.changed.add(hostname);
   // An undo that fails leaves the host `failed` and not `broken`, which would have it undone again.
   const left = step === "activate" || verdict !== "broken" ? verdict : "failed";
-  state.stages.set(hostname, step === "check" && verdict !== "unknown" && verdict !== "away" ? "ill" : left);
+  state.stages.set(hostname, step === "check" && verdict !== "unknown" && verdict !== "away" ? "unhealthy" : left);
   if (step === "build" && verdict !== "away") state.stop ??= "build";
   else if (rules.waves.some(({ canary, hostnames }) => canary && hostnames.includes(hostname))) state.stop ??= "canary";
   else if (inStage(state, "failed", "broken", "unknown").length > rules.maxFailures) state.stop ??= "failures";
@@ -122,7 +122,7 @@ function decide(rules: Rules, state: Draft, soakEnds: boolean): Command[] {
   );
   const isHeld = (hostname: string): boolean =>
     unsafe.has(rules.exclusiveRoles.get(hostname) ?? "") ||
-    Boolean(rules.heldBy?.get(hostname)?.some((ill) => !state.healed.has(ill)));
+    Boolean(rules.heldBy?.get(hostname)?.some((unhealthy) => !state.recovered.has(unhealthy)));
   for (;;) {
     const wave = rules.waves[state.nextWave];
     if (state.soak === "due" && !wave?.canary) {
@@ -148,7 +148,7 @@ function windDown(rules: Rules, state: Draft): Command[] {
     const stage = state.stages.get(hostname);
     return (
       state.changed.has(hostname) &&
-      (stage === "ill"
+      (stage === "unhealthy"
         ? rules.undoesCanaries || rules.undoesAll
         : (stage === "done" || stage === "broken") && rules.undoesAll)
     );

@@ -3,26 +3,26 @@ import { type Report, reportOf } from "../exchange/report.ts";
 import { byName } from "../hosts/by-name.ts";
 import type { Attempt, RolloutRecord } from "../records/record.ts";
 import type { Driver } from "./driver.ts";
-import type { Illness } from "./illness.ts";
 import { withLease } from "./lease.ts";
 import { Outcomes } from "./outcomes.ts";
 import { pinCommit } from "./pin.ts";
 import type { Deploy } from "./preview.ts";
-import { type Progress, Rollout } from "./run.ts";
+import type { RoleHealth } from "./role-health.ts";
+import { Rollout, type RolloutProgress } from "./run.ts";
 import { inStage, type Rules, stateAfter } from "./scheduler.ts";
 
 /** Whether an attempt keeps its result. The others are tried again. */
-export type Stands = (attempt: Attempt) => boolean;
+export type KeepsResult = (attempt: Attempt) => boolean;
 
 /** Reserves the hosts, fixes the commit, and runs the steps that the record lacks. */
 export function rollOut(
   driver: Driver,
   deploy: Deploy,
-  { illness, stands = () => true }: { illness: Illness; stands?: Stands },
+  { roleHealth, keepsResult = () => true }: { roleHealth: RoleHealth; keepsResult?: KeepsResult },
 ): Promise<Report> {
   const { target, record } = driver;
   const { id, revision, settings } = record.plan;
-  const { state, outcomes } = progressOf(record, deploy, stands);
+  const { state, outcomes } = progressOf(record, deploy, keepsResult);
   const due = new Set(state.stop ? [] : inStage(state, "new", "built"));
   const lease = { id, reason: `a rollout of ${revision}`, forMs: settings.leaseMs };
 
@@ -49,15 +49,15 @@ export function rollOut(
       const commit = await pinCommit(target, members, revision, deploy.orDefault);
       if (commit) record.add({ type: "commit", commit });
     }
-    return new Rollout(driver, progressOf(record, deploy, stands), illness).run();
+    return new Rollout(driver, progressOf(record, deploy, keepsResult), roleHealth).run();
   });
 }
 
 export function progressOf(
   record: RolloutRecord,
   { noRollback }: Pick<Deploy, "noRollback">,
-  stands: Stands,
-): Progress {
+  keepsResult: KeepsResult,
+): RolloutProgress {
   const { waves, settings } = record.plan;
   const rules: Rules = {
     waves,
@@ -73,5 +73,5 @@ export function progressOf(
     undoesAll: settings.rollbackAll,
   };
   const outcomes = new Outcomes();
-  return { rules, outcomes, state: stateAfter(rules, outcomes.replay(record, stands)) };
+  return { rules, outcomes, state: stateAfter(rules, outcomes.replay(record, keepsResult)) };
 }

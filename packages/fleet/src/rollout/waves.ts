@@ -57,14 +57,14 @@ export function roleOf({ tier, role }: { tier?: Tier | undefined; role: string |
 /**
  * Moves each role's unhealthy hosts to its earliest waves, because its healthy ones wait for them. `fixed` hosts stay.
  */
-export function illFirst(waves: Wave[], members: Member[], ill: string[], fixed: string[]): Wave[] {
-  if (ill.length === 0) return waves;
+export function unhealthyFirst(waves: Wave[], members: Member[], unhealthy: string[], fixed: string[]): Wave[] {
+  if (unhealthy.length === 0) return waves;
   const roles = new Map(
     members.flatMap((each) => (each.role && !fixed.includes(each.hostname) ? [[each.hostname, roleOf(each)]] : [])),
   );
   const inOrder = waves.flatMap(({ hostnames }) => hostnames).filter((hostname) => roles.has(hostname));
   const queues = Map.groupBy(
-    inOrder.toSorted((a, b) => Number(ill.includes(b)) - Number(ill.includes(a))),
+    inOrder.toSorted((a, b) => Number(unhealthy.includes(b)) - Number(unhealthy.includes(a))),
     (hostname) => roles.get(hostname),
   );
   return waves.map(({ canary, hostnames }) => ({

@@ -1,18 +1,18 @@
 import { Problem } from "@homelab-deploy/protocol";
-import type { Surroundings } from "../exchange/surroundings.ts";
-import { confirmClaims } from "../hosts/confirm.ts";
+import type { FleetContext } from "../context.ts";
+import { confirmClaims } from "../hosts/confirm-claims.ts";
 import { factsOf } from "../hosts/host-facts.ts";
-import { type Knowledge, planRoutes, type Routing } from "./routes.ts";
+import { planRoutes, type Routing, type RoutingFacts } from "./routes.ts";
 import { isByName, isChosen, isExcluded, isGlob, isOpenEnded, isReached, type Selection } from "./selection.ts";
 import { tierChangeProblem } from "./tiers.ts";
 
 /** Waits for the selected hosts, checks what they say, and decides where to publish. */
 export async function findRouting(
   selection: Selection,
-  around: Surroundings,
+  context: FleetContext,
   signal: AbortSignal | undefined,
 ): Promise<Routing> {
-  const { discovery, known, settings } = around;
+  const { discovery, known, settings } = context;
   const { claims } = discovery;
   const reached = [...known.values()].filter(
     (host) => isReached(selection, host) && !isExcluded(selection, host.hostname),
@@ -38,7 +38,7 @@ export async function findRouting(
     )
       throw tierChangeProblem(host.tier, earlier);
   }
-  await confirmClaims(selection, around);
+  await confirmClaims(selection, context);
   // The wait may have ended on a claim that has now been set aside.
   await discovery.settle(expected, false, signal);
 
@@ -51,7 +51,7 @@ export async function findRouting(
   );
   if (contested) throw claims.contestOf(contested);
 
-  const refused: Knowledge["refused"] = new Map();
+  const refused: RoutingFacts["refused"] = new Map();
   for (const hostname of claims.names) {
     const [claim, reason] = [claims.claimOf(hostname), claims.refusalOf(hostname)];
     if (claim && reason) refused.set(hostname, { facts: factsOf(claim.announcement), reason });

@@ -32,7 +32,7 @@ export interface Routing {
   unreachable: Map<string, string>;
 }
 
-export interface Knowledge {
+export interface RoutingFacts {
   /** Who has just answered discovery. */
   present: Map<string, HostFacts>;
   known: Map<string, HostFacts>;
@@ -43,9 +43,9 @@ export interface Knowledge {
 }
 
 /** Decides where to publish. Every subject is the user's own or comes from the client's templates, never from a host. */
-export function planRoutes(selection: Selection, knowledge: Knowledge): Routing {
-  if (selection.earlier) return routeAsBefore(selection.earlier, knowledge);
-  const { present, known, refused, templates } = knowledge;
+export function planRoutes(selection: Selection, routingFacts: RoutingFacts): Routing {
+  if (selection.earlier) return routeAsBefore(selection.earlier, routingFacts);
+  const { present, known, refused, templates } = routingFacts;
   // A known host that now claims another tier is still expected where it was known.
   const hosts = [
     ...present.values(),
@@ -77,7 +77,7 @@ export function planRoutes(selection: Selection, knowledge: Knowledge): Routing 
 
   const unreachable = new Map<string, string>();
   // A host that has drifted from the inventory must not drop out of a deploy unnoticed.
-  for (const [hostname, { tier, role, labels = {} }] of Object.entries(knowledge.inventory)) {
+  for (const [hostname, { tier, role, labels = {} }] of Object.entries(routingFacts.inventory)) {
     const host = present.get(hostname);
     if (host?.tier !== tier || isChosen(selection, host) || !isChosen(selection, { ...host, role, labels })) continue;
     unreachable.set(hostname, "was not reached: the inventory gives it a role or labels that its listener lacks.");
@@ -104,7 +104,7 @@ export function planRoutes(selection: Selection, knowledge: Knowledge): Routing 
     for (const host of chosen) if (!covered.has(host.hostname)) reachBy(host, "host");
     for (const pattern of selection.patterns) {
       if (chosen.some((host) => matches(pattern, host.hostname))) continue;
-      add(subjectForStranger(pattern, selection, hosts, templates), false, pattern);
+      add(subjectForUnknownHost(pattern, selection, hosts, templates), false, pattern);
     }
   }
   leaveOutExcluded(selection, routes, unreachable, hosts);
@@ -127,7 +127,7 @@ export function routesTo(subjects: ReadonlyMap<string, string>, templates: strin
   }));
 }
 
-function routeAsBefore(earlier: ReadonlyMap<string, string>, { known, refused, templates }: Knowledge): Routing {
+function routeAsBefore(earlier: ReadonlyMap<string, string>, { known, refused, templates }: RoutingFacts): Routing {
   const routes = new Map(routesTo(earlier, templates).map((route) => [route.subject, route]));
   const unreachable = new Map<string, string>();
   keepTiersApart([...routes.values()], known);
@@ -151,7 +151,7 @@ function keepTiersApart(routes: Route[], known: Map<string, HostFacts>): void {
 function leaveOutRefused(
   routes: Map<string, Route>,
   unreachable: Map<string, string>,
-  refused: Knowledge["refused"],
+  refused: RoutingFacts["refused"],
 ): void {
   for (const { subject, hostnames } of routes.values()) {
     const left = [...hostnames].flatMap((hostname) => refused.get(hostname) ?? []);
@@ -187,7 +187,7 @@ function leaveOutExcluded(
 }
 
 /** A name that matches no host can still be tried where its tier is named. */
-function subjectForStranger(
+function subjectForUnknownHost(
   pattern: string,
   { tier, role, labels }: Selection,
   hosts: HostFacts[],

@@ -8,10 +8,10 @@ import {
   type Tier,
   UsageProblem,
 } from "@homelab-deploy/protocol";
+import type { FleetContext } from "../context.ts";
 import { Exchange } from "../exchange/exchange.ts";
 import type { Order } from "../exchange/orders.ts";
 import type { Observer, Report } from "../exchange/report.ts";
-import type { Surroundings } from "../exchange/surroundings.ts";
 import { byName } from "../hosts/by-name.ts";
 import { factsOf, type HostFacts } from "../hosts/host-facts.ts";
 import { explainDenial } from "./mistakes.ts";
@@ -33,12 +33,12 @@ export class Target {
   readonly hasInventory: boolean;
 
   constructor(
-    private readonly around: Surroundings,
+    private readonly context: FleetContext,
     private readonly selection: Selection,
     private readonly routing: Routing,
     readonly signal: AbortSignal | undefined,
   ) {
-    this.hasInventory = Object.keys(around.settings.inventory).length > 0;
+    this.hasInventory = Object.keys(context.settings.inventory).length > 0;
     for (const route of routing.routes)
       for (const name of route.hostnames) if (route.tier || !this.routes.has(name)) this.routes.set(name, route);
   }
@@ -46,7 +46,7 @@ export class Target {
   /** The same hosts, for work that another signal can end too. */
   until(signal: AbortSignal): Target {
     const either = this.signal ? AbortSignal.any([this.signal, signal]) : signal;
-    return new Target(this.around, this.selection, this.routing, either);
+    return new Target(this.context, this.selection, this.routing, either);
   }
 
   /** A target of other hosts, each on its own subject. Those that have not answered discovery are left out. */
@@ -59,7 +59,7 @@ export class Target {
       }),
     );
     const routing = { routes: routesTo(earlier, templates), unreachable: new Map() };
-    return new Target(this.around, { ...NO_SELECTION, earlier }, routing, this.signal);
+    return new Target(this.context, { ...NO_SELECTION, earlier }, routing, this.signal);
   }
 
   /** A target of one host on its own subject. For a host without one, this target, whose subjects others hear too. */
@@ -70,21 +70,21 @@ export class Target {
   }
 
   get maxPayload(): number {
-    return this.around.bus.maxPayload;
+    return this.context.bus.maxPayload;
   }
 
   get settings(): FleetSettings {
-    return this.around.settings;
+    return this.context.settings;
   }
 
   /** The key that requests are signed with. */
   get publicKey(): string {
-    return this.around.bus.publicKey;
+    return this.context.bus.publicKey;
   }
 
   /** Every host of the inventory or of an earlier sighting, chosen or not. */
   get knownHosts(): HostFacts[] {
-    return [...this.around.known.values()];
+    return [...this.context.known.values()];
   }
 
   /** Every host that is expected to answer. */
@@ -95,11 +95,11 @@ export class Target {
 
   /** The tiers that the user has named by their subjects. */
   get tiersOfSubjects(): Tier[] {
-    return this.selection.subjects.flatMap((subject) => tierOfSubject(subject, this.around.settings.templates) ?? []);
+    return this.selection.subjects.flatMap((subject) => tierOfSubject(subject, this.context.settings.templates) ?? []);
   }
 
   get observer(): Observer {
-    return this.around.observer;
+    return this.context.observer;
   }
 
   /** Whether a subject also reaches hosts that are to be left out. */
@@ -112,15 +112,15 @@ export class Target {
   }
 
   announcementOf(hostname: string): Announcement | undefined {
-    return this.around.discovery.claims.announcementOf(hostname);
+    return this.context.discovery.claims.announcementOf(hostname);
   }
 
   /** The subject and the inventory decide a host's tier, role and labels. Its announcement only fills in the rest. */
   factsOf(hostname: string): HostFacts | undefined {
-    const [announcement, known] = [this.announcementOf(hostname), this.around.known.get(hostname)];
+    const [announcement, known] = [this.announcementOf(hostname), this.context.known.get(hostname)];
     const facts = announcement ? factsOf(announcement) : known;
     if (!facts) return undefined;
-    const listed = known?.source === "inventory" ? this.around.settings.inventory[hostname] : undefined;
+    const listed = known?.source === "inventory" ? this.context.settings.inventory[hostname] : undefined;
     return {
       ...facts,
       tier: this.routeOf(hostname)?.tier ?? known?.tier ?? facts.tier,
@@ -131,7 +131,7 @@ export class Target {
 
   /** Whether the host is selected only by what it says of itself, and not by name or by the inventory. */
   isSelfChosen(hostname: string): boolean {
-    const { settings, known } = this.around;
+    const { settings, known } = this.context;
     const facts = known.get(hostname);
     if (this.selection.patterns.includes(hostname)) return false;
     const { role = null, labels = {} } = settings.inventory[hostname] ?? {};
@@ -147,12 +147,12 @@ export class Target {
   }
 
   isRefused(hostname: string): boolean {
-    return this.around.discovery.claims.refusalOf(hostname) !== undefined;
+    return this.context.discovery.claims.refusalOf(hostname) !== undefined;
   }
 
   /** The answers that were ignored so far. */
   warnings(): string[] {
-    const { warnings, discovery } = this.around;
+    const { warnings, discovery } = this.context;
     for (const { hostnames } of this.routing.routes)
       for (const hostname of hostnames) warnings.add(hostname, discovery.claims.ignoredOf(hostname));
     return warnings.all;
@@ -164,10 +164,10 @@ export class Target {
     const { only = this.selection.earlier && this.hostnames, observer = this.observer, evenIfAborted } = sending;
     this.requireFeatures(order.needs, only);
     const request = { ...order.request, expect: expectationOf(this.selection) };
-    const report = await new Exchange({ ...this.around, observer }, this.routing, { ...order, request }, only).run(
+    const report = await new Exchange({ ...this.context, observer }, this.routing, { ...order, request }, only).run(
       evenIfAborted ? undefined : this.signal,
     );
-    const hosts = report.problem ? [...this.knownHosts, ...this.around.discovery.hosts.map(factsOf)] : [];
+    const hosts = report.problem ? [...this.knownHosts, ...this.context.discovery.hosts.map(factsOf)] : [];
     return {
       ...report,
       problem: explainDenial(report.problem, hosts, this.settings.templates),

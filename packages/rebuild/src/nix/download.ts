@@ -6,8 +6,8 @@ import { type CacheAddress, checkAddress } from "./download-address.ts";
 import { DISK_FULL, DownloadFailure, FREE_SPACE } from "./download-failure.ts";
 import { DownloadLog } from "./download-log.ts";
 import { runPiped } from "./download-process.ts";
-import type { Control } from "./explained.ts";
 import { RESULT_LINK } from "./rebuild.ts";
+import type { Control } from "./run-command.ts";
 import { hideCredentials, isOutputPath, storeDirOf, withoutNarinfoCache } from "./stores.ts";
 
 export { CacheAway } from "./download-failure.ts";

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { Fault, parseJson } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import { realPath } from "../system/system.ts";
-import { type Control, type Reporting, runEvaluating, runExplained } from "./explained.ts";
+import { type Control, type Reporting, runEvaluating, runExplained } from "./run-command.ts";
 
 export const Evaluation = v.object({
   derivation: v.string(),

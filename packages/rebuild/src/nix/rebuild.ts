@@ -3,7 +3,7 @@ import { type DeployAction, Fault } from "@homelab-deploy/protocol";
 import type { Command, Environment, Exit } from "../process/run.ts";
 import { switchCommand } from "../system/switch.ts";
 import { realPath } from "../system/system.ts";
-import { type Control, type Ending, runEvaluating, runExplained } from "./explained.ts";
+import { type CommandResult, type Control, runEvaluating, runExplained } from "./run-command.ts";
 
 export interface RebuildSettings {
   command: string;
@@ -40,13 +40,13 @@ export class Rebuild {
     );
   }
 
-  activate(action: DeployAction, flakeRef: string, control: Control, specialisation?: string): Promise<Ending> {
+  activate(action: DeployAction, flakeRef: string, control: Control, specialisation?: string): Promise<CommandResult> {
     const more = specialisation ? ["--specialisation", specialisation] : [];
     return this.run("nixos-rebuild", action, [...this.argv(action, flakeRef), ...more], control);
   }
 
   /** Activates a system that is in the store, which needs neither git nor an evaluation. */
-  switchTo(system: string, action: DeployAction, control: Control): Promise<Ending> {
+  switchTo(system: string, action: DeployAction, control: Control): Promise<CommandResult> {
     return this.run("switch-to-configuration", action, switchCommand(system, action, this.settings.systemd), control);
   }
 
@@ -55,7 +55,7 @@ export class Rebuild {
     return [command, action, "--flake", `${flakeRef}#${hostname}`, ...args];
   }
 
-  private async run(program: string, action: string, argv: Command["argv"], control: Control): Promise<Ending> {
+  private async run(program: string, action: string, argv: Command["argv"], control: Control): Promise<CommandResult> {
     const ending = await runExplained(`${program} ${action}`, argv, "activation", control, this.settings);
     this.settings.onExit(program === "nixos-rebuild" ? action : `${program} ${action}`, ending.exit);
     return ending;

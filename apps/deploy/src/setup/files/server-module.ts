@@ -1,7 +1,7 @@
 // nats-server.nix: a NixOS module for the NATS server. It needs nothing from our flake.
 import type { Connection } from "../connection.ts";
+import type { ServerTls } from "../init-json.ts";
 import type { NatsUser } from "../permissions.ts";
-import type { ServerTls } from "../record.ts";
 import { ACCOUNT, nixEntries } from "./nats-users.ts";
 import { toNix } from "./nix-text.ts";
 import { NOTICE } from "./notice.ts";

@@ -3,7 +3,7 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { createSeed, readKey } from "@homelab-deploy/bus";
 import { didYouMean, type Inventory, UsageProblem } from "@homelab-deploy/protocol";
-import type { RecordedKey } from "../record.ts";
+import type { RecordedKey } from "../init-json.ts";
 import type { KnownHosts } from "./known-hosts.ts";
 import { SSH_HOST_KEY_FILE } from "./ssh-lines.ts";
 

@@ -53,7 +53,7 @@ async function askUntilBuilt(
     if (outcome === "built") return attempt.receipt;
     if (outcome === "stopped" || outcome === "died") {
       losses[outcome]++;
-      if (losses.stopped + losses.died > MAX_TAKEOVERS) throw builderKeepsGoing(losses);
+      if (losses.stopped + losses.died > MAX_TAKEOVERS) throw builderLostTooOften(losses);
       asking.onLines(["the builder has gone; asking again..."]);
     }
     if (outcome === "stopped" || outcome === "died" || outcome === "offline")
@@ -63,7 +63,7 @@ async function askUntilBuilt(
   }
 }
 
-function builderKeepsGoing({ stopped, died }: { stopped: number; died: number }): Fault {
+function builderLostTooOften({ stopped, died }: { stopped: number; died: number }): Fault {
   if (died > stopped) {
     return new Fault(
       "builder_unreachable",

@@ -1,7 +1,7 @@
 import { type DeployAction, Fault } from "@homelab-deploy/protocol";
 import {
+  type CommandResult,
   type Control,
-  type Ending,
   readUnits,
   reportsFailedActivation,
   type Snapshot,
@@ -26,7 +26,7 @@ export interface Activation {
   start(action: DeployAction, runningUnits: string[]): Promise<Fault | undefined>;
   /** Makes the system the boot default. */
   commit(): Promise<void>;
-  dryRun(control: Control): Promise<Ending>;
+  dryRun(control: Control): Promise<CommandResult>;
 }
 
 export function targetFor(system: string, context: JobContext): Target {
@@ -42,7 +42,7 @@ export function targetFor(system: string, context: JobContext): Target {
  * the bash nixos-rebuild, which stands for every failure, and so needs a unit to point at.
  */
 export async function blamesUnits(
-  { output }: Ending,
+  { output }: CommandResult,
   ambiguous: boolean,
   runningUnits: string[],
   { system, env }: JobContext,

@@ -2,8 +2,8 @@
 import { join } from "node:path";
 import { type DeployAction, Fault, formatDuration } from "@homelab-deploy/protocol";
 import {
+  type CommandResult,
   type Control,
-  type Ending,
   endTree,
   isOwnSwitch,
   killSwitch,
@@ -19,14 +19,17 @@ import { failure } from "../outcome.ts";
 
 const POLL_MS = 100;
 
-export function switchTo(system: string | null, action: DeployAction, context: JobContext): Promise<Ending> {
+export function switchTo(system: string | null, action: DeployAction, context: JobContext): Promise<CommandResult> {
   if (!system) throw new Fault("rollback_failed", "There was no system to go back to.");
   requireHarmless(system, context.system);
   return unstoppable(context, (control) => context.rebuild.switchTo(system, action, control));
 }
 
 /** A half-done switch is worse than a late one, so past the timeout it is reported and left to finish. */
-export async function unstoppable(context: JobContext, step: (control: Control) => Promise<Ending>): Promise<Ending> {
+export async function unstoppable(
+  context: JobContext,
+  step: (control: Control) => Promise<CommandResult>,
+): Promise<CommandResult> {
   const { settings, reporter, job } = context;
   const fault = new Fault(
     "timeout",
@@ -46,14 +49,14 @@ export async function isSwitching({ system, env }: JobContext): Promise<boolean>
 }
 
 /** Says whether the host came to rest in time. */
-export async function awaitRest(deadlineMs: number, context: JobContext): Promise<boolean> {
+export async function awaitNoSwitch(deadlineMs: number, context: JobContext): Promise<boolean> {
   for (const since = performance.now(); await isSwitching(context); await Bun.sleep(POLL_MS))
     if (performance.now() - since > deadlineMs) return false;
   return true;
 }
 
 export async function awaitOwnSwitch(deadlineMs: number, context: JobContext): Promise<void> {
-  if (!context.system.hasSystemd || (await ownsSwitchUnit(context))) await awaitRest(deadlineMs, context);
+  if (!context.system.hasSystemd || (await ownsSwitchUnit(context))) await awaitNoSwitch(deadlineMs, context);
 }
 
 export async function endOwnSwitch(kind: "harmless" | "activation", context: JobContext): Promise<void> {

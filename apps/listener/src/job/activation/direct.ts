@@ -1,5 +1,5 @@
 import { changesRunningSystem, type DeployAction, type Fault } from "@homelab-deploy/protocol";
-import { type Control, type Ending, requireHarmless, SWITCH_EXIT } from "@homelab-deploy/rebuild";
+import { type CommandResult, type Control, requireHarmless, SWITCH_EXIT } from "@homelab-deploy/rebuild";
 import type { JobContext } from "../context.ts";
 import { rotateGenerations } from "../steps/rotate.ts";
 import { type Activation, blamesUnits, requireLink, SwitchLocked, type Target } from "./activation.ts";
@@ -40,7 +40,7 @@ export class DirectActivation implements Activation {
     requireLink("switch-to-configuration boot", "profile", target.profile, context.system.snapshot());
   }
 
-  dryRun(control: Control): Promise<Ending> {
+  dryRun(control: Control): Promise<CommandResult> {
     const system = this.target.running ?? "";
     requireHarmless(system, this.context.system);
     return this.context.rebuild.switchTo(system, "dry-activate", control);

@@ -1,7 +1,7 @@
 import { changesRunningSystem, type DeployAction, type Fault, setsProfile } from "@homelab-deploy/protocol";
 import {
+  type CommandResult,
   type Control,
-  type Ending,
   isImpure,
   type Pin,
   pinnedRef,
@@ -47,11 +47,11 @@ export class RebuildActivation implements Activation {
 
   async commit(): Promise<void> {}
 
-  dryRun(control: Control): Promise<Ending> {
+  dryRun(control: Control): Promise<CommandResult> {
     return this.context.rebuild.activate("dry-activate", pinnedRef(this.context.flake, this.pin), control);
   }
 
-  private run(action: DeployAction): Promise<Ending> {
+  private run(action: DeployAction): Promise<CommandResult> {
     const { rebuild, flake, reporter } = this.context;
     const specialisation = changesRunningSystem(action) ? this.target.specialisation : undefined;
     const onStart = (leader: number): void => reporter.emit({ type: "session", leader });

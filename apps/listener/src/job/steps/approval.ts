@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { readSigners } from "@homelab-deploy/rebuild";
-import { type Use, useOf, type Wanted } from "../../state/approvals.ts";
+import { type Use, useOf, type Wanted } from "../../state/approval-rules.ts";
 import { Approval } from "../../state/formats.ts";
 import { bestEffort, StoredFile } from "../../state/stored-file.ts";
 import type { JobContext } from "../context.ts";

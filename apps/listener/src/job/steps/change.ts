@@ -12,7 +12,7 @@ import { ActivationFault, failure, type Outcome } from "../outcome.ts";
 import { type Baseline, readBaseline } from "./baseline.ts";
 import { finishChange } from "./finish.ts";
 import { secureCurrent } from "./roots.ts";
-import { undoChange } from "./undo.ts";
+import { undoChange } from "./undo-change.ts";
 
 /** Time for an activation and its rollback, on top of the checks' own. */
 const SWITCHING_MS = 60_000;

@@ -4,14 +4,14 @@ import { capture, describeExit, isBooting } from "@homelab-deploy/rebuild";
 import type { Reboot } from "../../state/formats.ts";
 import type { Observation } from "../../state/journal/entries.ts";
 import { baseOf } from "../../state/journal/links.ts";
-import { hasFailedBoot, soundSystems, standingOf } from "../../state/journal/standing.ts";
+import { hasFailedBoot, soundSystems, statusOf } from "../../state/journal/system-status.ts";
 import { bestEffort } from "../../state/stored-file.ts";
 import type { JobContext } from "../context.ts";
 import { failure, inPlace, noReboot, type Outcome, rollbackFailure } from "../outcome.ts";
 import { readBaseline } from "./baseline.ts";
 import { requireStill } from "./change.ts";
 import { finishChange } from "./finish.ts";
-import { restore } from "./restore.ts";
+import { restore } from "./restore-links.ts";
 import { verify } from "./verify.ts";
 
 const POLL_MS = 100;
@@ -129,7 +129,7 @@ function findFallback(before: Observation, { journal, system }: JobContext): str
   const sound = soundSystems(past, before, system.generations(), [booted]).filter((each) => each !== profile);
   // What the host had is still likelier to work than what has just failed.
   const had = baseOf(before);
-  const lastResort = had && had !== profile && standingOf(past, had) !== "left" ? had : undefined;
+  const lastResort = had && had !== profile && statusOf(past, had) !== "left" ? had : undefined;
   return sound.find((each) => !system.rebootRequired(each)) ?? sound[0] ?? lastResort;
 }
 

@@ -7,11 +7,11 @@ import {
   requireSigner,
   revisionMeant,
 } from "@homelab-deploy/rebuild";
-import type { Wanted } from "../../state/approvals.ts";
+import type { Wanted } from "../../state/approval-rules.ts";
 import type { Approval } from "../../state/formats.ts";
 import type { JobContext } from "../context.ts";
 import { conditionsOf, dropApproval, findApproval } from "./approval.ts";
-import { requireForward, requireTip } from "./forward.ts";
+import { requireForward, requireTip } from "./forward-only.ts";
 
 /** The commit that a revision means, if this host may run it. With that, the job has started. */
 export async function resolve(wanted: Wanted, context: JobContext): Promise<Approval> {

@@ -5,8 +5,8 @@ import type { JobRecord, JobSettings } from "../formats.ts";
 import { HostFile } from "../host-file.ts";
 import { bestEffort } from "../stored-file.ts";
 import type { End, Entry, Observation, Past } from "./entries.ts";
-import { fromFlags, toFlags } from "./flags.ts";
 import { JournalFile } from "./journal-file.ts";
+import { fromFlags, toFlags } from "./legacy-flags.ts";
 import { replay, withObservation } from "./past.ts";
 
 type Undated<T> = T extends unknown ? Omit<T, "at"> : never;

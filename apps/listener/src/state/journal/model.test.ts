@@ -1,7 +1,7 @@
 // The journal's pure functions against a model: a host, and an admin who sees every step and remembers it.
 import { expect, test } from "bun:test";
 import { randomFrom } from "../../../../../tests/soak/random.ts";
-import { fromFlags, toFlags } from "./flags.ts";
+import { fromFlags, toFlags } from "./legacy-flags.ts";
 import { sameSystems } from "./links.ts";
 import { isSettled, NO_PAST, replay, wasSwitchedByHand, withObservation } from "./past.ts";
 import { restorationFor, wayBack } from "./way-back.ts";

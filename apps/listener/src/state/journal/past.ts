@@ -2,7 +2,7 @@
 import { changesRunningSystem, type DeployAction, setsProfile } from "@homelab-deploy/protocol";
 import type { Change, Entry, Finish, Move, Observation, Past } from "./entries.ts";
 import { baseOf, sameSystems } from "./links.ts";
-import { recordsAfterBoot, recordsAfterChange, withFailure, withoutLeft, withStanding } from "./standing.ts";
+import { recordsAfterBoot, recordsAfterChange, withFailure, withoutLeft, withStatus } from "./system-status.ts";
 
 const MOVES_KEPT = 10;
 
@@ -89,7 +89,7 @@ function keep(past: Past, now: Observation, healthy: boolean | undefined): Past 
   const last = past.moves.at(-1);
   const moves = last && sameSystems(last.from, now) ? past.moves.slice(0, -1) : past.moves;
   const systems = [now.running, baseOf(now)];
-  const judged = healthy ? withStanding(past.records, systems, "verified") : withFailure(past.records, systems);
+  const judged = healthy ? withStatus(past.records, systems, "verified") : withFailure(past.records, systems);
   const records = healthy === undefined ? past.records : judged;
   return { ...past, left: now, abandoned: undefined, moves, records };
 }

@@ -1,5 +1,5 @@
 /** At most `limit` events in any window. */
-export class Rate {
+export class RateLimiter {
   private readonly times: number[] = [];
 
   constructor(

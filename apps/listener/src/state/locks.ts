@@ -17,7 +17,7 @@ import { StoredFile } from "./stored-file.ts";
 const UUID_START = /^[0-9a-f]{8}(-[0-9a-f-]*)?$/;
 
 /** What keeps deploys off a host: an admin's lock, a rollout's lease, and a cancel by id. All outlast the listener. */
-export class Holds {
+export class Locks {
   readonly lockFile: StoredFile<Lock>;
   readonly leaseFile: StoredFile<Lease>;
   private readonly stoppedFile: StoredFile<Stopped>;

@@ -4,12 +4,12 @@ import { byName } from "../hosts/by-name.ts";
 import { CANCELLED } from "../rollout/driver.ts";
 import { Outcomes } from "../rollout/outcomes.ts";
 import { UNPROVEN } from "../rollout/run.ts";
-import { askHosts, noteSilent, openJobs, type Reach, selectionOf, type Unsettled } from "./ask.ts";
+import { askHosts, noteSilent, type OpenJobStatus, openJobs, type ReachHosts, selectionOf } from "./open-jobs.ts";
 import type { RolloutRecord } from "./record.ts";
 import type { StoredRollout } from "./store.ts";
 
 /** How a deploy is going or has ended. */
-export interface Account extends Report {
+export interface DeployReport extends Report {
   /** Whether a client is still at work on it. */
   driven: boolean;
   /** By hostname, the phase of a job that is still at work. */
@@ -17,14 +17,14 @@ export interface Account extends Report {
 }
 
 /** Rebuilds a deploy's account from its record and, for what that lacks, from the hosts' journals. */
-export async function readAccount({ record, file }: StoredRollout, reach: Reach): Promise<Account> {
+export async function readDeployReport({ record, file }: StoredRollout, reach: ReachHosts): Promise<DeployReport> {
   const driven = file.isDriven(record);
   const open = openJobs(record);
   const selection = selectionOf(
     record,
     open.map(({ hostname }) => hostname),
   );
-  const unasked = (error: unknown): Unsettled => ({
+  const unasked = (error: unknown): OpenJobStatus => ({
     running: new Map(),
     silent: open.map((each) => ({ ...each, absence: { hostname: each.hostname, reason: "could not be asked" } })),
     problem: error instanceof Error ? error : new Problem(messageOf(error)),
@@ -34,7 +34,7 @@ export async function readAccount({ record, file }: StoredRollout, reach: Reach)
   // While the deploy's own client still runs, only that client may give a host up.
   if (asked && !driven) noteSilent(record, asked.silent);
   const phases = asked?.running ?? new Map<string, string>();
-  const report = accountOf(record, { driven, cancelled: file.isCancelled, running: [...phases.keys()] });
+  const report = reportOfRecord(record, { driven, cancelled: file.isCancelled, running: [...phases.keys()] });
   const undone = file.isRolledBack
     ? new Problem(
         "It has been rolled back since, and this is only how it had gone.",
@@ -48,7 +48,7 @@ export async function readAccount({ record, file }: StoredRollout, reach: Reach)
   };
 }
 
-export interface Circumstances {
+export interface RolloutActivity {
   driven: boolean;
   cancelled: boolean;
   /** The hosts that say that they are still at work. */
@@ -56,7 +56,7 @@ export interface Circumstances {
 }
 
 /** `ok` only if no client is at work, every host that was meant has completed, and the canaries have had their second check. */
-export function accountOf(record: RolloutRecord, { driven, cancelled, running }: Circumstances): Report {
+export function reportOfRecord(record: RolloutRecord, { driven, cancelled, running }: RolloutActivity): Report {
   const { id, absent } = record.plan;
   const outcomes = new Outcomes();
   outcomes.replay(record);

@@ -1,12 +1,12 @@
 import type { Bus } from "@homelab-deploy/bus";
 import type { FleetSettings } from "@homelab-deploy/protocol";
-import type { Discovery } from "../hosts/discovery.ts";
-import type { HostFacts } from "../hosts/host-facts.ts";
-import type { Warnings } from "../hosts/warnings.ts";
-import type { Observer } from "./report.ts";
+import type { Observer } from "./exchange/report.ts";
+import type { Discovery } from "./hosts/discovery.ts";
+import type { HostFacts } from "./hosts/host-facts.ts";
+import type { Warnings } from "./hosts/warnings.ts";
 
 /** What all requests to one selection of hosts share. */
-export interface Surroundings {
+export interface FleetContext {
   bus: Bus;
   settings: FleetSettings;
   /** What the client knew before it asked. */

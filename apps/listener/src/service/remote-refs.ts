@@ -7,7 +7,7 @@ import type { JobSettings } from "../state/formats.ts";
 const DEADLINE_MS = 10_000;
 
 /** The listener's own look at the repository. However many ask, one git process runs at a time. */
-export class Remote {
+export class RemoteRefs {
   private asking: Promise<Refs> | undefined;
 
   constructor(private readonly settings: Pick<JobSettings, "flakeUrl" | "stateDir">) {}

@@ -1,7 +1,7 @@
 import { type Response, succeeded } from "@homelab-deploy/protocol";
 import { queryOrder } from "../exchange/orders.ts";
 import type { Absence } from "../exchange/report.ts";
-import { jobAsResponse } from "../queries/logs.ts";
+import { jobAsResponse } from "../queries/job-log.ts";
 import type { Step } from "../rollout/scheduler.ts";
 import { NO_SELECTION, type Selection } from "../routing/selection.ts";
 import type { Target } from "../routing/target.ts";
@@ -12,7 +12,7 @@ export const KEPT_STEPS = ["build", "activate", "undo"] as const;
 const ANSWER_WAIT_MS = 5000;
 
 /** Finds hosts for the length of some work. */
-export type Reach = <T>(selection: Selection, work: (target: Target) => Promise<T>) => Promise<T>;
+export type ReachHosts = <T>(selection: Selection, work: (target: Target) => Promise<T>) => Promise<T>;
 
 /** A job that was sent, and whose end only its host knows. */
 export interface OpenJob {
@@ -41,7 +41,7 @@ export function openJobs(record: RolloutRecord): OpenJob[] {
 }
 
 /** What the hosts could not add to the record. */
-export interface Unsettled {
+export interface OpenJobStatus {
   /** By hostname, the phase of a job that is still at work. */
   running: Map<string, string>;
   /** Hosts that have not answered, or cannot tell. */
@@ -50,8 +50,8 @@ export interface Unsettled {
 }
 
 /** Asks the hosts' journals how the open jobs have ended, and adds that to the record. */
-export async function askHosts(target: Target, record: RolloutRecord, open: OpenJob[]): Promise<Unsettled> {
-  const unsettled: Unsettled = { running: new Map(), silent: [], problem: undefined };
+export async function askHosts(target: Target, record: RolloutRecord, open: OpenJob[]): Promise<OpenJobStatus> {
+  const status: OpenJobStatus = { running: new Map(), silent: [], problem: undefined };
   const ask = async (group: OpenJob[]): Promise<void> => {
     const [{ step, job }] = group as [OpenJob];
     const only = group.map(({ hostname }) => hostname);
@@ -64,20 +64,20 @@ export async function askHosts(target: Target, record: RolloutRecord, open: Open
         missing.push({ hostname, reason: `cannot say how its job has ended (${answer.error})` });
       // A host answers with a rollout's build where it has no other job by that id.
       else if (found?.id !== job) undelivered.push(hostname);
-      else if (found.status === "running") unsettled.running.set(hostname, found.phase ?? "");
+      else if (found.status === "running") status.running.set(hostname, found.phase ?? "");
       else ended.push({ ...jobAsResponse(hostname, found), warnings, proven });
     }
     record.answered(step, { hosts: ended, missing: [] });
     if (undelivered.length > 0) record.add({ type: "undelivered", step, hostnames: undelivered });
-    for (const absence of missing) unsettled.silent.push({ step, job, hostname: absence.hostname, absence });
-    unsettled.problem ??= problem;
+    for (const absence of missing) status.silent.push({ step, job, hostname: absence.hostname, absence });
+    status.problem ??= problem;
   };
   await Promise.all([...Map.groupBy(open, ({ job }) => job).values()].map(ask));
-  return unsettled;
+  return status;
 }
 
 /** Records silent hosts as missing, unless the record already has a result or an absence for them. */
-export function noteSilent(record: RolloutRecord, silent: Unsettled["silent"]): void {
+export function noteSilent(record: RolloutRecord, silent: OpenJobStatus["silent"]): void {
   for (const [step, group] of Map.groupBy(silent, (each) => each.step)) {
     const missing = group.flatMap(({ hostname, absence }) => {
       const { response, absence: earlier } = record.attempts[step].get(hostname) ?? {};

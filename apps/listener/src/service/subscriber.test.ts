@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
-import { Intake } from "./intake.ts";
-import { Pauses } from "./pauses.ts";
+import { PauseDetector } from "./pause-detector.ts";
+import { Subscriber } from "./subscriber.ts";
 
 function start() {
   const [clocks, pongs, ages] = [{ monotonicMs: 0, uptimeMs: 0 }, [], []];
@@ -11,7 +11,9 @@ function start() {
     },
     flush: () => new Promise((resolve) => pongs.push(resolve)),
   };
-  new Intake(bus, new Pauses(() => ({ ...clocks }))).subscribe("subject", ({ unreadMs }) => ages.push(unreadMs));
+  new Subscriber(bus, new PauseDetector(() => ({ ...clocks }))).subscribe("subject", ({ unreadMs }) =>
+    ages.push(unreadMs),
+  );
   const pong = async () => {
     pongs.shift()(true);
     await Bun.sleep(0);

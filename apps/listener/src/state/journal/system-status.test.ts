@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { NO_PAST, replay } from "./past.ts";
-import { hasFailedBoot, soundSystems, standingOf } from "./standing.ts";
+import { hasFailedBoot, soundSystems, statusOf } from "./system-status.ts";
 import { moveOf } from "./way-back.ts";
 
 /** A host that has started on "old", and writes its journal as jobs would. */
@@ -62,7 +62,7 @@ test("an outage does not cost a verified system its standing", () => {
 
 test("a system that a rollback has left counts again once someone chooses it", () => {
   const left = () => onA().job("switch", "B").job("switch", "A", BACK);
-  expect(standingOf(left().past, "B")).toBe("left");
+  expect(statusOf(left().past, "B")).toBe("left");
   expect([left().byHand("B").fallback, left().job("boot", "B").reboot().fallback]).toEqual(["B", "B"]);
 });
 

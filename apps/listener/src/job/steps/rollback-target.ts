@@ -7,7 +7,7 @@ import { type Job, JobStore } from "../../state/job-store.ts";
 import type { Move, Past } from "../../state/journal/entries.ts";
 import { sameSystems } from "../../state/journal/links.ts";
 import { isSettled, wasSwitchedByHand } from "../../state/journal/past.ts";
-import { standingOf } from "../../state/journal/standing.ts";
+import { statusOf } from "../../state/journal/system-status.ts";
 import { asSnapshot, moveOf, wayBack } from "../../state/journal/way-back.ts";
 import type { JobContext } from "../context.ts";
 
@@ -110,8 +110,7 @@ function requirePresent(target: Snapshot, { reporter }: JobContext): Snapshot {
 /** The boot default of that time may have failed since, while the system that ran has not. */
 function withSoundDefault(target: Snapshot, past: Past, { system, reporter }: JobContext): Snapshot {
   const own = system.generationOf(target.running);
-  if (!own || standingOf(past, target.profile) !== "failed" || standingOf(past, target.running) === "failed")
-    return target;
+  if (!own || statusOf(past, target.profile) !== "failed" || statusOf(past, target.running) === "failed") return target;
   reporter.warn(`generation ${target.generation} has failed here, so it does not become the boot default again`);
   return asSnapshot(own);
 }

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { useOf } from "./approvals.ts";
+import { useOf } from "./approval-rules.ts";
 
 const [commit, other] = ["a".repeat(40), "b".repeat(40)];
 const step = { revision: "main", commit, lease: "rollout-1" };

@@ -1,5 +1,5 @@
 import { messageOf } from "@homelab-deploy/protocol";
-import { type Ending, SWITCH_EXIT } from "@homelab-deploy/rebuild";
+import { type CommandResult, SWITCH_EXIT } from "@homelab-deploy/rebuild";
 import type { Restoration } from "../../state/journal/way-back.ts";
 import { switchTo } from "../activation/control.ts";
 import type { JobContext } from "../context.ts";
@@ -54,7 +54,7 @@ export async function restore(
 /** Activates a system that has run before. Says false, with nothing changed, if only a reboot can bring it back. */
 export async function reactivate(system: string | null, context: JobContext): Promise<boolean> {
   const activation = context.system.activationId();
-  const { exit, fault }: Ending = await switchTo(system, "test", context);
+  const { exit, fault }: CommandResult = await switchTo(system, "test", context);
   const untouched = context.system.activationId() === activation && context.system.snapshot().running !== system;
   // `test` installs no bootloader, so its status 1 comes from a check that refuses to switch a running system.
   if (untouched && (exit.code === SWITCH_EXIT.needsReboot || exit.code === SWITCH_EXIT.refused)) return false;

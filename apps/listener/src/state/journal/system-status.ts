@@ -7,13 +7,13 @@ import { baseOf } from "./links.ts";
 const RECORDS_KEPT = 20;
 
 type Records = Past["records"];
-type Standing = Records[number]["standing"];
+type SystemStatus = Records[number]["standing"];
 type Systems = (string | null | undefined)[];
 
-export function standingOf(
+export function statusOf(
   { records }: Pick<Past, "records">,
   system: string | null | undefined,
-): Standing | undefined {
+): SystemStatus | undefined {
   return records.find((record) => record.system === system)?.standing;
 }
 
@@ -40,7 +40,7 @@ export function soundSystems(
   const lasting = hasGeneration(ran) || past.moves.some(({ from }) => from.profile === ran) ? [ran] : [];
   const verified = past.records.flatMap(({ system, standing }) => (standing === "verified" ? system : [])).reverse();
   return [...new Set([...lasting, ...verified.filter(hasGeneration), ...more])].flatMap((system) =>
-    system && (standingOf(past, system) ?? "verified") === "verified" && !hasFailedBoot(past, system) ? system : [],
+    system && (statusOf(past, system) ?? "verified") === "verified" && !hasFailedBoot(past, system) ? system : [],
   );
 }
 
@@ -61,36 +61,36 @@ export function recordsAfterChange(
   const left = isRollback && verdict !== "undone" ? [before.running, before.profile] : [];
   // A rollback of the boot default has left the running system too, though that takes a reboot.
   const kept = change.action === "boot" && before.running === before.profile ? [now.profile] : [now.running, ...chosen];
-  const known = withStanding(
+  const known = withStatus(
     verdict === "succeeded" ? withoutLeft(records, [now.profile]) : records,
-    left.filter((system) => !kept.includes(system) && standingOf({ records }, system) !== "failed"),
+    left.filter((system) => !kept.includes(system) && statusOf({ records }, system) !== "failed"),
     "left",
   );
   if (!runs) return known;
   if (verdict === "succeeded") {
     // A rollback that needs a reboot has succeeded without running its target.
     const ranTarget = !target || target.running === now.running;
-    return ranTarget ? withStanding(known, [now.running, baseOf(now)], "verified") : known;
+    return ranTarget ? withStatus(known, [now.running, baseOf(now)], "verified") : known;
   }
   const tried = target ?? (verdict === "failed" ? now : undefined);
   if (isRollback) return withFailure(known, [tried?.running]);
   const systems = [tried?.running, tried?.profile];
-  return tried?.running === before.running ? withFailure(known, systems) : withStanding(known, systems, "failed");
+  return tried?.running === before.running ? withFailure(known, systems) : withStatus(known, systems, "failed");
 }
 
 /** What the verdict on a reboot into `booted` says of it. */
 export function recordsAfterBoot(records: Records, booted: string | null, { verdict, now }: Finish): Records {
   const failedBoot = verdict !== "succeeded";
   const systems = failedBoot ? [booted] : [now.running, baseOf(now)];
-  return withStanding(records, systems, failedBoot ? "failed" : "verified").map((record) =>
+  return withStatus(records, systems, failedBoot ? "failed" : "verified").map((record) =>
     systems.includes(record.system) ? { ...record, failedBoot } : record,
   );
 }
 
 /** Marks systems as failed, except those that were verified or left earlier: the cause may be an outage elsewhere. */
 export function withFailure(records: Records, systems: Systems): Records {
-  const unproven = systems.filter((system) => !["verified", "left"].includes(standingOf({ records }, system) ?? ""));
-  return withStanding(records, unproven, "failed");
+  const unproven = systems.filter((system) => !["verified", "left"].includes(statusOf({ records }, system) ?? ""));
+  return withStatus(records, unproven, "failed");
 }
 
 /** Forgets that a rollback has left these systems, because someone has chosen them again. */
@@ -100,7 +100,7 @@ export function withoutLeft(records: Records, systems: Systems): Records {
   );
 }
 
-export function withStanding(records: Records, systems: Systems, standing: Standing): Records {
+export function withStatus(records: Records, systems: Systems, standing: SystemStatus): Records {
   const fresh = [...new Set(systems)].flatMap((system) =>
     system ? { ...records.find((record) => record.system === system), system, standing } : [],
   );

@@ -4,14 +4,14 @@ import { findNamed, type Pin, type Snapshot } from "@homelab-deploy/rebuild";
 import { JobDir } from "../../state/job-dir.ts";
 import type { Move, Past } from "../../state/journal/entries.ts";
 import { wasSwitchedByHand } from "../../state/journal/past.ts";
-import { standingOf } from "../../state/journal/standing.ts";
+import { statusOf } from "../../state/journal/system-status.ts";
 import type { JobContext } from "../context.ts";
 
 /** Webhooks arrive late and twice. Throws where this commit would take the host back, or undo an admin's rollback. */
 export async function requireForward({ commit }: Pin, revision: string, context: JobContext): Promise<void> {
   const tip = findNamed(await context.repository.refs(), revision);
   const isTip = tip?.commit === commit;
-  const why = await (isTip ? objectToTip(tip, context) : objectToEarlier(commit, tip, context));
+  const why = await (isTip ? whyNotTip(tip, context) : whyNotEarlier(commit, tip, context));
   if (!why) return;
   throw new Fault(
     "superseded",
@@ -30,7 +30,7 @@ export async function requireTip({ commit }: Pin, revision: string, { repository
  * Why the branch's tip must not be deployed, if so. A later commit of the same branch is no reason, because a force
  * push is deliberate.
  */
-async function objectToTip({ commit, ref }: Pin, context: JobContext): Promise<string | undefined> {
+async function whyNotTip({ commit, ref }: Pin, context: JobContext): Promise<string | undefined> {
   const { now, past } = context.journal.current();
   const present = originsOf(now, context);
   if (present.every((origin) => origin?.commit === commit)) return undefined;
@@ -54,7 +54,7 @@ async function objectToTip({ commit, ref }: Pin, context: JobContext): Promise<s
  * Why a commit that is not the tip must not be deployed, if so. It may be only if the host has had nothing but its
  * ancestors.
  */
-async function objectToEarlier(commit: string, tip: Pin | undefined, context: JobContext): Promise<string | undefined> {
+async function whyNotEarlier(commit: string, tip: Pin | undefined, context: JobContext): Promise<string | undefined> {
   const { repository, journal } = context;
   if (!tip || !(await repository.isAncestor(commit, tip.commit))) return "no longer on it";
   const { now, past } = journal.current();
@@ -90,6 +90,6 @@ function originsOf({ running, profile }: Snapshot, { hostFile }: JobContext): (P
 function isByAdmin({ job, from }: Move, past: Past, { settings }: JobContext): boolean {
   if (job === null) return true;
   const request = new JobDir(join(settings.stateDir, "jobs", job)).record.read()?.request;
-  if (!request) return [from.running, from.profile].some((system) => standingOf(past, system) === "left");
+  if (!request) return [from.running, from.profile].some((system) => statusOf(past, system) === "left");
   return request.action === "rollback" && !request.undo;
 }

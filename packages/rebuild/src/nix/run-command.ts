@@ -23,7 +23,7 @@ export interface Reporting {
 }
 
 /** How a command ended. */
-export interface Ending {
+export interface CommandResult {
   exit: Exit;
   /** The last of its output. */
   output: string[];
@@ -39,7 +39,7 @@ export async function runExplained(
   control: Control,
   { env, workDir, machine, onLines }: Reporting,
   flakeRef?: string,
-): Promise<Ending> {
+): Promise<CommandResult> {
   let tail: string[] = [];
   // The switch's own complaints are kept apart, because systemctl's output for each failed unit would push them out of
   // the tail.
@@ -72,7 +72,7 @@ export async function runEvaluating(
   flakeRef: string,
   control: Control,
   reporting: Reporting,
-): Promise<Ending> {
+): Promise<CommandResult> {
   const ending = await runExplained(name, argv, "build", control, reporting, flakeRef);
   if (!UNPLACED_RECURSION.test(ending.fault?.message ?? "")) return ending;
   reporting.onLines(["evaluating again, with a full trace..."]);

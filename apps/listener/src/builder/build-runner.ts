@@ -21,7 +21,7 @@ import type { Systems } from "./systems.ts";
 
 const GIT_TIMEOUT_MS = 10 * 60_000;
 
-export interface Watcher {
+export interface BuildObserver {
   signal: AbortSignal;
   onLines(lines: string[]): void;
   /** Comes before anything is built, so that it can still abort. */
@@ -29,7 +29,7 @@ export interface Watcher {
 }
 
 /** Takes one commit and attribute to a system that hosts can download. */
-export class Work {
+export class BuildRunner {
   evaluations = 0;
   private readonly env: Environment = { ...process.env, ...SHA1_BY_DEFAULT };
   private readonly workDir: string;
@@ -74,9 +74,9 @@ export class Work {
     );
   }
 
-  async provide(wanted: Wanted, watcher: Watcher): Promise<string> {
+  async provide(wanted: Wanted, observer: BuildObserver): Promise<string> {
     const { systems, settings } = this;
-    const { signal, onLines } = watcher;
+    const { signal, onLines } = observer;
     await this.restoreState();
     const reporting = this.newReporting(onLines);
     try {
@@ -93,7 +93,7 @@ export class Work {
         });
         systems.remember(wanted, evaluation, 0);
       } else if (settings.allowRefs.length > 0) await this.resolve(wanted.commit, signal);
-      watcher.onEvaluated(evaluation);
+      observer.onEvaluated(evaluation);
       signal.throwIfAborted();
 
       if (!system) {

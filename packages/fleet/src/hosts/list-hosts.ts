@@ -1,10 +1,10 @@
 import type { Announcement } from "@homelab-deploy/protocol";
-import type { Surroundings } from "../exchange/surroundings.ts";
+import type { FleetContext } from "../context.ts";
 import { NO_SELECTION } from "../routing/selection.ts";
 import { whyUnreachable } from "../routing/subjects.ts";
 import { tierChangeProblem } from "../routing/tiers.ts";
 import { byName } from "./by-name.ts";
-import { confirmClaims } from "./confirm.ts";
+import { confirmClaims } from "./confirm-claims.ts";
 import { factsOf, type HostFacts } from "./host-facts.ts";
 import { describeUnproven, keyOf } from "./proof.ts";
 
@@ -25,13 +25,13 @@ export interface HostEntry extends HostFacts {
   clockAheadMs: number | undefined;
 }
 
-export async function listHosts(around: Surroundings, signal: AbortSignal | undefined): Promise<HostEntry[]> {
-  const { discovery, known, settings, warnings } = around;
+export async function listHosts(context: FleetContext, signal: AbortSignal | undefined): Promise<HostEntry[]> {
+  const { discovery, known, settings, warnings } = context;
   const { claims } = discovery;
   await discovery.settle([...known.keys()], true, signal);
   // A name with a conflict is listed as such, so it need not be confirmed.
-  const exclude = claims.names.filter((hostname) => conflictOf(hostname, around));
-  await confirmClaims({ ...NO_SELECTION, exclude }, around);
+  const exclude = claims.names.filter((hostname) => conflictOf(hostname, context));
+  await confirmClaims({ ...NO_SELECTION, exclude }, context);
 
   return [...new Set([...claims.names, ...known.keys()])].sort(byName).flatMap((hostname) => {
     const [announcement, refusal] = [claims.announcementOf(hostname), claims.refusalOf(hostname)];
@@ -46,7 +46,7 @@ export async function listHosts(around: Surroundings, signal: AbortSignal | unde
       optional: Boolean(settings.inventory[hostname]?.optional),
       unproven: claim?.proven ? undefined : describeUnproven(hostname, settings),
       refusal,
-      conflict: conflictOf(hostname, around),
+      conflict: conflictOf(hostname, context),
       unreachable: whyUnreachable(facts, settings.templates),
       clockAheadMs: claim?.clockAheadMs,
     };
@@ -54,16 +54,16 @@ export async function listHosts(around: Surroundings, signal: AbortSignal | unde
 }
 
 /** The announcements that are worth remembering: none that a test host could have made up about prod, or about a host with a key. */
-export function memorableHosts(around: Surroundings): Announcement[] {
-  const { discovery, settings } = around;
+export function memorableHosts(context: FleetContext): Announcement[] {
+  const { discovery, settings } = context;
   return discovery.hosts.filter(
     ({ hostname, tier }) =>
-      !conflictOf(hostname, around) &&
+      !conflictOf(hostname, context) &&
       (discovery.claims.isVouchedFor(hostname) || (tier === "test" && !keyOf(hostname, settings))),
   );
 }
 
-function conflictOf(hostname: string, { discovery: { claims }, known }: Surroundings): string | undefined {
+function conflictOf(hostname: string, { discovery: { claims }, known }: FleetContext): string | undefined {
   const [claimed, earlier] = [claims.announcementOf(hostname), known.get(hostname)];
   if (claimed && claims.isContested(hostname)) return claims.contestOf(hostname).message;
   return claimed && earlier && earlier.tier !== claimed.tier

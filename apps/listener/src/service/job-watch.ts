@@ -157,10 +157,10 @@ export class JobWatch {
       return;
     }
     void endTree(treeOf(record, "harmless"));
-    this.conclude(interruption(progress.phase, dir.forcedCancel.exists(), this.describeRemains(unfinished)));
+    this.conclude(interruption(progress.phase, dir.forcedCancel.exists(), this.remedyAfterDeath(unfinished)));
   }
 
-  private describeRemains(unfinished: boolean): string {
+  private remedyAfterDeath(unfinished: boolean): string {
     if (unfinished) return "Nothing could be started to roll it back. Check the host, then run hd-deploy rollback.";
     if (mayHavePushed(this.job.record, this.progress())) return "Some values may be in place. Push again to finish.";
     const { before, rebooted } = this.progress();

@@ -1,5 +1,5 @@
 import { Fault } from "@homelab-deploy/protocol";
-import type { Reach } from "../../state/formats.ts";
+import type { Reachability } from "../../state/formats.ts";
 import type { JobContext } from "../context.ts";
 
 const POLL_MS = 5;
@@ -10,7 +10,7 @@ const SILENCE_MS = 15_000;
  * What the listener reaches just before a change that no request has brought. Only that is asked of the new system: NATS
  * may have been down all along. Where no listener tells, it is everything.
  */
-export async function surveyReach({ job: { dir }, settings, signal }: JobContext): Promise<Reach> {
+export async function surveyReach({ job: { dir }, settings, signal }: JobContext): Promise<Reachability> {
   const nonce = crypto.randomUUID();
   dir.challenge.write({ nonce, survey: true });
   const deadline = performance.now() + settings.confirmTimeoutMs + SILENCE_MS;

@@ -10,7 +10,7 @@ const BRANCHES_KEPT = 5;
 /**
  * The stored state of a followed branch. It is derived from the job history, so a lost write is recomputed from there.
  */
-export class BranchMemory {
+export class BranchStore {
   private readonly file: StoredFile<Followed>;
   /** A commit may name another branch to follow, and a rollback brings the earlier one back. */
   private readonly others: FollowedBranch[];

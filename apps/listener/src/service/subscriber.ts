@@ -1,5 +1,5 @@
 import type { Bus, Delivery } from "@homelab-deploy/bus";
-import { type Moment, msBetween, type Pauses } from "./pauses.ts";
+import { type Moment, msBetween, type PauseDetector } from "./pause-detector.ts";
 
 /** Past this, messages are dropped, as NATS drops them for any reader that is slow. */
 const MAX_HELD = 1000;
@@ -11,14 +11,14 @@ export type Arrival = Delivery & { unreadMs: number };
  * Tells how long each message may have lain unread, with no help from the sender's clock. After a pause, all that comes
  * before the server's answer to a ping may be as old as the pause, and all that comes later is new.
  */
-export class Intake {
+export class Subscriber {
   private readonly held: { delivery: Delivery; since: Moment; receive: (arrival: Arrival) => void }[] = [];
   /** When each pause began whose ping is still unanswered, the oldest first. */
   private readonly unanswered: Moment[] = [];
 
   constructor(
     private readonly bus: Pick<Bus, "subscribe" | "flush">,
-    private readonly pauses: Pauses,
+    private readonly pauses: PauseDetector,
   ) {
     pauses.observe((since) => void this.catchUp(since));
   }

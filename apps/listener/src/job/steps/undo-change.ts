@@ -1,13 +1,13 @@
 import type { Finish } from "../../state/journal/entries.ts";
 import { baseOf, sameSystems } from "../../state/journal/links.ts";
-import { soundSystems, standingOf } from "../../state/journal/standing.ts";
+import { soundSystems, statusOf } from "../../state/journal/system-status.ts";
 import { restorationFor } from "../../state/journal/way-back.ts";
 import { bestEffort } from "../../state/stored-file.ts";
-import { awaitRest, endOwnSwitch, isSwitching } from "../activation/control.ts";
+import { awaitNoSwitch, endOwnSwitch, isSwitching } from "../activation/control.ts";
 import type { JobContext } from "../context.ts";
 import { describeSystems, type Outcome, rollbackFailure } from "../outcome.ts";
 import { finishChange } from "./finish.ts";
-import { restore } from "./restore.ts";
+import { restore } from "./restore-links.ts";
 
 /**
  * How long to wait for someone else's switch. Until it ends, the links do not show whether our system is still in
@@ -23,7 +23,7 @@ export async function undoChange(failed: Outcome, context: JobContext, interrupt
     return { ...failed, message: `${failed.message}\n${words}`, rolled_back: verdict === "undone" };
   };
   // Our own switch can outlive the command that waited for it.
-  if (!(await awaitRest(OTHER_SWITCH_MS, context))) await endOwnSwitch("activation", context);
+  if (!(await awaitNoSwitch(OTHER_SWITCH_MS, context))) await endOwnSwitch("activation", context);
   const now = journal.observe();
   const saferDefault = findSaferDefault(interrupted, context);
   if (saferDefault)
@@ -73,5 +73,5 @@ function findSaferDefault(interrupted: boolean, { journal, system, job }: JobCon
   const sound = soundSystems(past, before, system.generations()).filter((each) => each !== before.profile);
   // A default that was verified before may have failed only because of an outage. So only the system that ran before
   // this job replaces it.
-  return standingOf(past, before.profile) === "verified" ? sound.find((each) => each === baseOf(before)) : sound[0];
+  return statusOf(past, before.profile) === "verified" ? sound.find((each) => each === baseOf(before)) : sound[0];
 }

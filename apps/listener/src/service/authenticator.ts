@@ -5,7 +5,7 @@ import { SeenRequests } from "../state/seen-requests.ts";
 const UNSIGNED: Requester = { signature: "none", key: null, name: null };
 
 /** Finds out who sent a request, and with trusted keys refuses everyone else. */
-export class Gatekeeper {
+export class Authenticator {
   private readonly seen: SeenRequests;
 
   /** `trusted` maps public keys to their names. */
@@ -34,7 +34,7 @@ export class Gatekeeper {
         "Add it to the listener's --trusted-key.",
       );
     }
-    const flaw = flawOf(signature, subject, bytes);
+    const flaw = signatureFault(signature, subject, bytes);
     if (flaw && strict) throw flaw;
     // Without trusted keys, a bad signature is no worse than none: the request is served, but no requester is named.
     return flaw
@@ -43,7 +43,7 @@ export class Gatekeeper {
   }
 
   /** Notes a signed request that changes something, so that it cannot be replayed. Says false if it was seen before. */
-  spend({ signature }: Delivery): boolean {
+  markUsed({ signature }: Delivery): boolean {
     if (this.trusted.size === 0 || !signature) return true;
     if (this.seen.has(signature)) return false;
     this.seen.add(signature);
@@ -51,7 +51,7 @@ export class Gatekeeper {
   }
 }
 
-function flawOf(signature: Signature, subject: string, bytes: Uint8Array): Fault | undefined {
+function signatureFault(signature: Signature, subject: string, bytes: Uint8Array): Fault | undefined {
   if (!verifySignature(signature, subject, bytes)) {
     return new Fault(
       "unauthorized",

@@ -10,7 +10,7 @@ import {
 } from "@homelab-deploy/protocol";
 import { queryOrder } from "../exchange/orders.ts";
 import type { Fleet } from "../fleet.ts";
-import type { HostEntry } from "../hosts/entries.ts";
+import type { HostEntry } from "../hosts/list-hosts.ts";
 import { NO_SELECTION } from "../routing/selection.ts";
 
 /** A finding about a host, or without a hostname about the client. */

@@ -15,7 +15,7 @@ export function msBetween(earlier: Moment, later: Moment): number {
 }
 
 /** Notices that this process has not run for a while: it was frozen, or the machine slept. */
-export class Pauses {
+export class PauseDetector {
   private last: Moment;
   private readonly observers: ((since: Moment, ms: number) => void)[] = [];
 

@@ -1,26 +1,26 @@
 // A host can say anything in discovery, but it hears only its own subjects. So a claim about prod, or to a name that has a
 // key, counts only once that name has answered on a subject that the liar could not hear.
-import type { Surroundings } from "../exchange/surroundings.ts";
+import type { FleetContext } from "../context.ts";
 import { isChosen, isExcluded, isReached, type Selection } from "../routing/selection.ts";
 import { subjectFor, tierOfSubject, whyUnreachable } from "../routing/subjects.ts";
 import type { Claim } from "./claims.ts";
 import { factsOf, type HostFacts } from "./host-facts.ts";
 import { keyOf } from "./proof.ts";
-import { callHost, type Presence } from "./roll-call.ts";
+import { callHost, type RollCallAnswer } from "./roll-call.ts";
 
 /**
  * Asks each selected host with an unproven claim on its own subject, and ignores the claim if it does not answer there.
  */
-export async function confirmClaims(selection: Selection, around: Surroundings): Promise<void> {
-  const { claims } = around.discovery;
+export async function confirmClaims(selection: Selection, context: FleetContext): Promise<void> {
+  const { claims } = context.discovery;
   const doubted = claims.names.filter((name) => !claims.isVouchedFor(name) && !isExcluded(selection, name));
   await Promise.all(
-    doubted.flatMap((name) => claims.claimOf(name) ?? []).map((claim) => confirm(claim, selection, around)),
+    doubted.flatMap((name) => claims.claimOf(name) ?? []).map((claim) => confirm(claim, selection, context)),
   );
 }
 
-async function confirm(claim: Claim, selection: Selection, around: Surroundings): Promise<void> {
-  const { settings, discovery, known, notSigning, warnings } = around;
+async function confirm(claim: Claim, selection: Selection, context: FleetContext): Promise<void> {
+  const { settings, discovery, known, notSigning, warnings } = context;
   const claimed = factsOf(claim.announcement);
   const { hostname } = claimed;
   const earlier = known.get(hostname);
@@ -40,7 +40,7 @@ async function confirm(claim: Claim, selection: Selection, around: Surroundings)
   // A dry run asks nobody, but knows that a test host is not on the subjects of prod.
   if (subjects.length === 0 || (selection.dryRun && !(isProd && earlier?.tier === "test"))) return;
 
-  const presence = selection.dryRun ? "absent" : await callOnAny(hostname, subjects, around);
+  const presence = selection.dryRun ? "absent" : await callOnAny(hostname, subjects, context);
   // A key that may not reach prod can do nothing to it either.
   if (presence === "denied") return;
   if (presence !== "absent") {
@@ -56,8 +56,12 @@ async function confirm(claim: Claim, selection: Selection, around: Surroundings)
   warnings.add(hostname, why);
 }
 
-async function callOnAny(hostname: string, subjects: string[], { bus, settings }: Surroundings): Promise<Presence> {
-  let presence: Presence = "absent";
+async function callOnAny(
+  hostname: string,
+  subjects: string[],
+  { bus, settings }: FleetContext,
+): Promise<RollCallAnswer> {
+  let presence: RollCallAnswer = "absent";
   for (const subject of subjects) {
     presence = await callHost(bus, settings, hostname, subject);
     if (typeof presence !== "string") break;
