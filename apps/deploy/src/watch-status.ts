@@ -65,7 +65,7 @@ export async function watchJob(values: WatchValues, job: string, context: Contex
       deployReport = await (stored
         ? readDeployReport(stored, reach)
         : reach(selection, (target) => askForDeployReport(target, job)));
-      // An account that Ctrl-C has cut short lacks the hosts that had not answered yet.
+      // A report that Ctrl-C has cut short lacks the hosts that had not answered yet.
       context.signal.throwIfAborted();
       if (!deployReport.driven && deployReport.running.length === 0) break;
       board.update(snapshotOfJob(deployReport));

@@ -2,7 +2,6 @@ import { BusProblem, errnoOf, formatDuration, messageOf } from "@homelab-deploy/
 import { TimeoutError } from "@nats-io/transport-node";
 import type { Endpoint, Transport } from "./transport/endpoint.ts";
 
-/** An attempt that has failed. */
 export interface Failure {
   endpoint: Endpoint;
   error: unknown;

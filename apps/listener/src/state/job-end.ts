@@ -1,4 +1,4 @@
-// How a job ended. The journal has the account; the job's directory has a copy, which any release can relay.
+// How a job ended. The journal has the original; the job's directory has a copy, which any release can relay.
 import type { Reply } from "@homelab-deploy/protocol";
 import type { JobResult } from "./formats.ts";
 import type { Job } from "./job-store.ts";

@@ -15,7 +15,6 @@ export interface Job {
 /** A request as it was received. */
 export type Admission = Pick<JobRecord, "subject" | "request" | "requester" | "hostname" | "digest" | "follows">;
 
-/** A host's recent jobs. */
 export class JobStore {
   /** The oldest first. */
   private readonly records: JobRecord[] = [];

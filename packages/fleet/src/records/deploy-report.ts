@@ -16,7 +16,7 @@ export interface DeployReport extends Report {
   phases: Map<string, string>;
 }
 
-/** Rebuilds a deploy's account from its record and, for what that lacks, from the hosts' journals. */
+/** Rebuilds a deploy's report from its record and, for what that lacks, from the hosts' journals. */
 export async function readDeployReport({ record, file }: StoredRollout, reach: ReachHosts): Promise<DeployReport> {
   const driven = file.isDriven(record);
   const open = openJobs(record);

@@ -11,7 +11,7 @@ import type { RolloutRecord } from "./record.ts";
 export const KEPT_STEPS = ["build", "activate", "undo"] as const;
 const ANSWER_WAIT_MS = 5000;
 
-/** Finds hosts for the length of some work. */
+/** Finds the selected hosts, and stays connected to them while `work` runs. */
 export type ReachHosts = <T>(selection: Selection, work: (target: Target) => Promise<T>) => Promise<T>;
 
 /** A job that was sent, and whose end only its host knows. */

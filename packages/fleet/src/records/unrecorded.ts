@@ -7,7 +7,7 @@ import type { DeployReport } from "./deploy-report.ts";
 
 const CHANGING = ["switch", "boot", "test"];
 
-/** The account of a job of which this client has no record. A deploy is taken to be meant for every host that is asked. */
+/** The report of a job of which this client has no record. A deploy is taken to be meant for every host that is asked. */
 export async function askForDeployReport(target: Target, id: string): Promise<DeployReport & { others: string[] }> {
   const { hosts, missing, problem } = await target.send(queryOrder({ action: "history", job: id }), {
     observer: () => {},

@@ -22,7 +22,6 @@ export interface Reporting {
   onLines(lines: string[]): void;
 }
 
-/** How a command ended. */
 export interface CommandResult {
   exit: Exit;
   /** The last of its output. */

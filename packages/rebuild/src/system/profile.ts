@@ -18,7 +18,6 @@ export async function addRoots(link: string, paths: string[], env: Environment):
   await runNix(["nix-store", "--add-root", link, "--indirect", "--realise", ...paths], env);
 }
 
-/** Changes the system profile. */
 export class Profile {
   constructor(
     private readonly system: System,

@@ -9,11 +9,11 @@ const MAX_TEXT = 4000;
 
 export interface Quotes {
   lines: string[];
-  /** The ill units whose journal this host does not serve. */
+  /** The failing units whose journal this host does not serve. */
   withheld: string[];
 }
 
-/** What ill units have written since the job began. After a rollback, the old system's lines would follow those. */
+/** What failing units have logged since the job began. It is read before a rollback adds the old system's lines. */
 export async function quoteUnits(ill: string[], { settings, job, env }: JobContext): Promise<Quotes> {
   const units = [...new Set(ill.map(fullUnitName))];
   const served = units.filter((unit) => matchesUnit(unit, settings.journalUnits ?? []));

@@ -25,7 +25,7 @@ export function needsReboot(mode: RebootMode, { system, journal }: JobContext): 
   );
 }
 
-/** Reboots into the profile, and back into what the host had at `before` if that comes up ill. */
+/** Reboots into the profile, and back into what the host had at `before` if that fails its checks. */
 export async function reboot(before: Observation, context: JobContext): Promise<Outcome> {
   const { system, reporter } = context;
   const now = system.snapshot();
