@@ -4,7 +4,7 @@ import { dirname, join, normalize } from "node:path";
 import { ERROR_CODES } from "@homelab-deploy/protocol";
 import { REPOSITORY, run } from "./lab/processes.ts";
 
-const SHARED = ["protocol", "bus", "command-line", "files", "http"];
+const SHARED = ["protocol", "bus", "command-line", "http"];
 const MAY_IMPORT = {
   "packages/protocol": [],
   "packages/files": [],
@@ -13,8 +13,8 @@ const MAY_IMPORT = {
   "packages/fleet": ["protocol", "bus", "files"],
   "packages/command-line": ["protocol"],
   "packages/http": ["protocol"],
-  "apps/listener": [...SHARED, "rebuild"],
-  "apps/deploy": [...SHARED, "fleet"],
+  "apps/listener": [...SHARED, "files", "rebuild"],
+  "apps/deploy": [...SHARED, "files", "fleet"],
   "apps/mcp": [...SHARED, "fleet"],
 };
 
