@@ -36,6 +36,6 @@ export function readState({ settings, jobs, holds, follower }: Service): HostSta
     boot_id: system.bootId(),
     lock: holds.lock() ?? null,
     lease: holds.lease()?.hold ?? null,
-    follow: follower?.describe([origin?.commit, bootOrigin?.commit]) ?? null,
+    follow: follower?.describe([origin?.commit, bootOrigin?.commit], running) ?? null,
   };
 }

@@ -4,6 +4,7 @@ import type { Service } from "../service/context.ts";
 import { hasFailedHere } from "../service/earlier-jobs.ts";
 import type { Pauses } from "../service/pauses.ts";
 import type { Follow } from "../settings.ts";
+import type { Job } from "../state/job-store.ts";
 import { isDue, tipState, withAttempt, withStart, withTip } from "./decide.ts";
 import { BranchMemory } from "./memory.ts";
 
@@ -43,13 +44,16 @@ export class Follower {
     clearTimeout(this.timer);
   }
 
-  /** `commits` are those of the running system and of the boot default. */
-  describe(commits: (string | undefined)[]): FollowState {
+  /**
+   * `commits` are those of the running system and of the boot default, and `job` is what ran before they were read.
+   * A job that ends in between would otherwise pass for someone's switch to another commit.
+   */
+  describe(commits: (string | undefined)[], job: Job | undefined): FollowState {
     const branch = this.memory.read();
     const facts = { branch: branch.name, tip: branch.tip, checked: this.lookedAt };
     const state = tipState(branch);
     const obstacle = this.obstacle?.code ?? null;
-    if (this.service.jobs.running()?.record.follows) return { ...facts, state: "deploying", error: null };
+    if (job?.record.follows) return { ...facts, state: "deploying", error: null };
     if (this.failedLooks > 0) return { ...facts, state: "unknown", error: obstacle };
     if (state === "handled")
       return { ...facts, state: commits.every((commit) => commit === branch.tip) ? "current" : "paused", error: null };
