@@ -12,7 +12,7 @@ let
     { inherit manifestFile stateDir; systemRoot = listener.systemRoot or null; allowMissing = true; };
 in
 {
-  inherit manifest;
+  inherit manifest stateDir;
 
   # Without secrets it only has to remove the files of an earlier system.
   activationScript = manifestFile: ''

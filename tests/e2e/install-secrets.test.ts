@@ -49,6 +49,27 @@ test("it installs what the host has, names what it lacks, and removes only its o
   expect(existsSync(lab.path("root/run/moved"))).toBe(true);
 });
 
+test("a file that was at the path before is there again once the secret is dropped", async () => {
+  await using lab = setUp();
+  for (const [value, mode] of [
+    ["sample\n", 0o400],
+    ["sample\n", 0o600],
+    ["another", 0o400],
+  ]) {
+    rmSync(lab.path("root/keys"), { recursive: true, force: true });
+    lab.write("root/keys/db", value, mode);
+    for (let times = 0; times < 2; times++) await lab.install({ db: { path: "/keys/db" } });
+    expect(lab.read("root/keys/db")).toBe("sample\n");
+    await lab.install({});
+    const left = [
+      lab.read("root/keys/db"),
+      statSync(lab.path("root/keys/db")).mode & 0o777,
+      readdirSync(lab.path("root/keys")),
+    ];
+    expect(left).toEqual([value, mode, ["db"]]);
+  }
+});
+
 test("it never writes through a link, and a bad manifest installs nothing", async () => {
   await using lab = setUp();
   lab.write("outside/file", "untouched");
@@ -91,5 +112,10 @@ describeUnless(process.getuid() !== 0 && "giving a file away needs root", "as ro
     expect(await idsWith({ owner: "nobody-here" })).toContain('there is no user "nobody-here"');
     chownSync(lab.path("root/run/db"), 5, 5);
     expect(await idsWith({})).toEqual([0, 0, 0o400]);
+
+    mkdirSync(lab.path("root/home/app"), { recursive: true });
+    chownSync(lab.path("root/home/app"), 990, 991);
+    await lab.install({ db: { path: "/home/app/.config/db", owner: "app" } });
+    expect(statSync(lab.path("root/home/app/.config"))).toMatchObject({ uid: 990, gid: 991 });
   });
 });

@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
-import { existsSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { appendFileSync, chmodSync, existsSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { kill, run } from "../lab/processes.ts";
 import { all, CHECKED, deployNew, onWeb1 } from "../lab/scenes.ts";
 import { declaring, startWithSecrets } from "../lab/secrets.ts";
@@ -86,21 +86,25 @@ test("a host that was switched by hand says what it lacks, and a push repairs a 
   const commit = await lab.repo.commit(declaring("by hand", { db: {}, api: {} }));
   await host.rebuildByHand("switch", commit);
   expect((await lab.deploy("web1")).error).toBe("missing_secret");
-  expect((await lab.run("doctor", "--json")).stdout).toContain("secrets push web1 --only db --only api");
+  expect((await lab.run("doctor", "--json")).stdout).toContain("secrets push web1 --only api --only db");
 
   lab.list("web1", { secrets: { db: lab.vault("db", "value") } });
   expect((await lab.push("web1")).json.hosts[0].warnings[0]).toEndWith("--only api");
   expect(await lab.states()).toEqual({ api: "missing", db: "installed" });
   const damages = [
-    () => writeFileSync(`${host.root}/run/secrets/db`, "other"),
+    () => chmodSync(`${host.root}/run/secrets/db`, 0o666),
+    () => {
+      chmodSync(`${host.root}/run/secrets/db`, 0o600);
+      writeFileSync(`${host.root}/run/secrets/db`, "other");
+      chmodSync(`${host.root}/run/secrets/db`, 0o400);
+    },
     () => rmSync(`${host.root}/run/secrets`, { recursive: true }),
     () => writeFileSync(`${host.stateDir}/secrets/db.json`, '{"version":1,"val'),
   ];
   for (const [index, damage] of damages.entries()) {
-    await run(["chmod", "u+w", `${host.root}/run/secrets/db`]);
     damage();
-    expect((await lab.states()).db).toBe(index < 2 ? "outdated" : "missing");
-    expect((await lab.push("web1")).code).toBe(0);
+    expect((await lab.states()).db).toBe(index < 3 ? "outdated" : "missing");
+    expect((await lab.push("web1")).json.hosts).toMatchObject([{ status: "completed", changed: true }]);
     expect([lab.installed("db"), (await lab.states()).db]).toEqual(["value", "installed"]);
   }
 });
@@ -160,7 +164,13 @@ test("a command that fails, prints nothing or prints too much sends nothing to a
     const done = await lab.run(...args);
     expect([done.code, done.stderr]).toEqual([2, expect.stringContaining(said)]);
   }
-  for (const secrets of [["pass show db"], { "../db": "true" }, { db: " " }, { db: ["pass", "db"] }]) {
+  for (const secrets of [
+    ["pass show db"],
+    { "../db": "true" },
+    { db: " " },
+    { constructor: "true" },
+    { db: ["pass", "db"] },
+  ]) {
     lab.list("a", { secrets });
     expect(await lab.push("a")).toMatchObject({ code: 2, stderr: expect.stringContaining("a.secrets") });
   }
@@ -253,4 +263,17 @@ test("init keeps an inventory's commands, and says which are new or gone", async
   expect(await init(...from(db))).toEqual([db, []]);
   expect(await init("--host", "web1:test:web")).toEqual([db, []]);
   expect(await init(...from(undefined))).toEqual([undefined, ["web1 no longer gets these secrets: db."]]);
+
+  appendFileSync(lab.path("fleet/config.toml"), '[hosts.web1]\ntier = "test"\nsecrets.own = "true"\n');
+  expect(await init()).toEqual([undefined, [expect.stringContaining("gives web1 secrets of its own")]]);
+});
+
+test("an entry in config.toml keeps the inventory file's secrets, unless it has its own", async () => {
+  await using lab = await startWithSecrets();
+  lab.list("web1", { secrets: { listed: "true" } });
+  const entry = '[hosts.web1]\ntier = "test"\n';
+  lab.write("home/.config/homelab-deploy/config.toml", entry);
+  expect(await lab.states()).toEqual({ listed: "missing" });
+  lab.write("home/.config/homelab-deploy/config.toml", `${entry}secrets.own = "true"`);
+  expect(await lab.states()).toEqual({ own: "missing" });
 });

@@ -76,7 +76,10 @@ describeUnless(NO_NIXPKGS, "secrets in a whole NixOS system", () => {
     const failed = await evalNix(
       lab,
       `let ${PRELUDE}
-        host = hostWith { services.homelab-deploy.secrets = lib.mapAttrs (_: more: { command = "true"; } // more) {
+        disk = { device = "/dev/vdb"; fsType = "ext4"; };
+        fileSystems = { "/data" = disk; "/persist" = disk // { neededForBoot = true; }; "/nas" = disk // { fsType = "nfs"; }; };
+        host = hostWith { inherit fileSystems; services.homelab-deploy.listener.stateDir = "/nas/state";
+        services.homelab-deploy.secrets = lib.mapAttrs (_: more: { command = "true"; } // more) {
           fine = { owner = "1234"; };
           "a b" = { };
           blank.command = " ";
@@ -84,21 +87,27 @@ describeUnless(NO_NIXPKGS, "secrets in a whole NixOS system", () => {
           folder.path = "/run/f";
           group.group = "absent";
           inside.path = "/run/f/x";
+          key.path = "/run/nkey";
+          late.path = "/data/x";
+          early.path = "/persist/x";
           owner.owner = "absent";
           relative.path = "run/x";
           store.path = "\${builtins.storeDir}/x";
         }; };
       in map (each: each.message) (lib.filter (each: !each.assertion) host.config.assertions)`,
     );
-    expect(failed.map((message) => /secrets\.(a b|\S+)/.exec(message)[1])).toEqual([
+    expect(failed.map((message) => /(?<=secrets\.)(a b|\S+)|stateDir/.exec(message)[0])).toEqual([
       "a b",
       "blank.command",
       "dots.path",
       "folder.path",
       "group.group",
+      "key.path",
+      "late.path",
       "owner.owner",
       "relative.path",
       "store.path",
+      "stateDir",
     ]);
   }, 300_000);
 });

@@ -31,21 +31,22 @@ async function systemWith(site: Site, note: string, secrets: object, units: obje
   };
 }
 
+function adminOf(site: Site) {
+  const entry = { tier: "test", key: site.nats.publicKeys.get("listener"), secrets: { db: `cat ${site.path("db")}` } };
+  const env = { HOMELAB_DEPLOY_INVENTORY: site.write("hosts.json", JSON.stringify({ web1: entry })) };
+  const ask = async (...args) => (await site.spawn([...args, "--json"], env).exited).json.hosts[0];
+  const push = (value) => {
+    site.write("db", `${value}\n`);
+    return ask("secrets", "push", "web1");
+  };
+  return { ask, push };
+}
+
 describeUnless(CANNOT_BOOT, "secrets under systemd", () => {
   test("a service under its own user gets its secret at a deploy, a push, a rollback and a boot without a network", async () => {
     await using site = await Site.start();
     const { web1 } = site;
-    const entry = {
-      tier: "test",
-      key: site.nats.publicKeys.get("listener"),
-      secrets: { db: `cat ${site.path("db")}` },
-    };
-    const env = { HOMELAB_DEPLOY_INVENTORY: site.write("hosts.json", JSON.stringify({ web1: entry })) };
-    const ask = async (...args) => (await site.spawn([...args, "--json"], env).exited).json.hosts[0];
-    const push = (value) => {
-      site.write("db", `${value}\n`);
-      return ask("secrets", "push", "web1");
-    };
+    const { ask, push } = adminOf(site);
     const starts = async () => (await web1.sh("cat /var/lib/app/starts")).split("\n");
 
     const restartUnits = ["app.service", "stopped", "absent.service"];
@@ -62,7 +63,10 @@ describeUnless(CANNOT_BOOT, "secrets under systemd", () => {
 
     expect(await push("two")).toMatchObject({
       message: "Installed db\nRestarted app.service",
-      warnings: ["stopped is not running, and was left so", "there is no unit absent.service to restart"],
+      warnings: [
+        "stopped.service is not running, and gets the value at its next start",
+        "there is no unit absent.service to restart",
+      ],
     });
     expect((await push("two")).changed).toBe(false);
     expect(await starts()).toEqual(["one", "two"]);
@@ -81,7 +85,7 @@ describeUnless(CANNOT_BOOT, "secrets under systemd", () => {
     );
     const killed = push("four");
     await until(async () => (await web1.sh("ls /tmp")).includes("stopping"));
-    expect((await ask("cancel", "web1")).error).toBe("too_late");
+    expect((await ask("cancel", "web1")).message).toContain("then push the earlier values");
     await web1.sh("systemctl kill --signal=KILL 'homelab-deploy-job-*'");
     expect(await killed).toMatchObject({
       error: "interrupted",
@@ -105,5 +109,40 @@ describeUnless(CANNOT_BOOT, "secrets under systemd", () => {
       ["four", "four"],
       "active\n1",
     ]);
+  });
+
+  test("a push fails for each unit that it takes down or cannot restart, and the next one starts them again", async () => {
+    await using site = await Site.start();
+    const { push } = adminOf(site);
+    const unit = (script, { wantedBy = ["multi-user.target"], ...unitConfig } = {}, more = {}) =>
+      renderService({ wantedBy, unitConfig, serviceConfig: { ExecStart: `/bin/sh -ec '${script}'`, ...more } });
+    const units = {
+      "prepare.service": unit(`grep -qv early ${PATH}`, {}, { Type: "oneshot", RemainAfterExit: true }),
+      "main.service": unit(`grep -qv late ${PATH}; exec sleep 600`, {
+        Requires: "prepare.service",
+        After: "prepare.service",
+      }),
+      "copy.service": unit(`cp ${PATH} /run/copy`, {}, { Type: "oneshot" }),
+      "worker@.service": unit("exec sleep 600", { wantedBy: [] }),
+      "stubborn.service": unit("exec sleep 600", { wantedBy: [], RefuseManualStop: true }),
+    };
+    const restartUnits = ["prepare", "copy", "worker@.service", "stubborn"];
+    await push("good");
+    await site.commit(await systemWith(site, "many", { db: { path: PATH, restartUnits } }, units));
+    expect(await site.deploy()).toMatchObject({ status: "completed" });
+    await site.web1.sh("systemctl start worker@1");
+
+    for (const value of ["early", "late"]) {
+      expect(await push(value)).toMatchObject({
+        error: "secret_failed",
+        message: expect.stringContaining("main.service "),
+      });
+      expect((await push("mended")).message).toMatch(/^Installed db\nRestarted (?=.*main)(?=.*worker@1)/);
+      expect(await site.web1.sh("systemctl is-active main; cat /run/copy")).toBe("active\nmended");
+    }
+    await site.web1.sh("systemctl start stubborn");
+    expect((await push("other")).message).toMatch(
+      /^stubborn.service has not restarted.*\nInstalled db\nRestarted prepare/,
+    );
   });
 });

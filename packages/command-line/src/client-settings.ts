@@ -2,6 +2,7 @@ import { join } from "node:path";
 import {
   DEFAULT_TEMPLATES,
   type FleetSettings,
+  type Inventory,
   responsePrefixFor,
   rootOf,
   SILENCE_MS,
@@ -41,13 +42,19 @@ export function fleetSettings(
     discoverSubject,
     responsePrefix: values["response-prefix"] ?? responsePrefixFor(discoverSubject),
     templates: values["deploy-subject"].length > 0 ? values["deploy-subject"] : derived,
-    inventory: { ...(values.inventory === undefined ? {} : readInventory(values.inventory)), ...config.hosts },
+    inventory: overlay(values.inventory === undefined ? {} : readInventory(values.inventory), config.hosts),
     requireProof: values["require-proof"],
     stateDir: clientStateDir(env),
     remembers: true,
     discoverTimeoutMs: values["discover-timeout"],
     silenceMs: values["silence-timeout"],
   };
+}
+
+/** An entry of the config file replaces the inventory file's, but keeps its secrets unless it has its own. */
+function overlay(listed: Inventory, configured: Inventory): Inventory {
+  const entries = Object.entries(configured).map(([name, host]) => [name, { secrets: listed[name]?.secrets, ...host }]);
+  return { ...listed, ...Object.fromEntries(entries) };
 }
 
 export function clientStateDir(env: Environment): string {

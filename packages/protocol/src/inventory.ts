@@ -4,6 +4,7 @@ import { PublicKey } from "./keys.ts";
 import { Labels, Name, Tier } from "./names.ts";
 import { SecretName } from "./secrets.ts";
 
+const RESERVED = ["__proto__", "constructor", "prototype"];
 const Command = v.pipe(v.string("must be a shell command."), v.regex(/^\s*[^\s\0][^\0]*$/, "must be a shell command."));
 
 /** The hosts that an admin vouches for, by name. */
@@ -26,6 +27,8 @@ export const Inventory = v.record(
       secrets: v.optional(
         v.pipe(
           v.custom<Record<string, string>>(isRecord, "must be a table of commands by name."),
+          // The record would drop these without a word.
+          v.check((all) => !Object.keys(all).some((name) => RESERVED.includes(name)), "has a name that is reserved."),
           v.record(SecretName, Command),
         ),
       ),

@@ -64,7 +64,7 @@ export async function planFleet(options: InitOptions): Promise<FleetPlan> {
 
   const inventories = [
     { source: hostsFile, hosts: existsSync(hostsFile) ? readInventory(hostsFile) : {} },
-    { source: configFile, hosts: config.hosts },
+    { source: configFile, hosts: withoutSecrets(config.hosts) },
     { source: "--inventory", hosts: options.hosts },
   ];
   const entries = mergeHosts(inventories.map(({ hosts }) => hosts));
@@ -129,6 +129,11 @@ function mergeHosts(inventories: Inventory[]): [string, Inventory[string]][] {
   return [...hosts].sort(([a], [b]) => byName(a, b));
 }
 
+/** Those of config.toml stay there. A copy in hosts.json would outlive them. */
+function withoutSecrets(hosts: Inventory): Inventory {
+  return Object.fromEntries(Object.entries(hosts).map(([name, { secrets: _, ...host }]) => [name, host]));
+}
+
 /** Whoever can push to the flake has written these commands, and they run with the admin's rights. */
 function describeSecretChanges(
   hostname: string,
@@ -152,13 +157,17 @@ function withOverridingHosts(
   warn: (message: string) => void,
 ): string {
   let edited = text;
-  for (const { hostname, tier, role, key } of hosts.filter((host) => Object.hasOwn(config.hosts, host.hostname))) {
+  for (const { hostname, tier, role, key, secrets } of hosts.filter((host) =>
+    Object.hasOwn(config.hosts, host.hostname),
+  )) {
     const entry = config.hosts[hostname];
     const place = config.place("hosts", hostname);
     if (entry?.tier !== tier || entry.role !== role)
       warn(
         `${place} gives ${hostname} another tier or role, which the clients and the next init will use. Change it there.`,
       );
+    if (entry?.secrets && !Bun.deepEquals(entry.secrets, secrets))
+      warn(`${place} gives ${hostname} secrets of its own, which a push uses in place of any in hosts.json.`);
     const next = withHostKey(edited, hostname, key);
     if (next === undefined)
       warn(`${place}: set key = "${key}" for ${hostname}, or the clients cannot check its answers.`);

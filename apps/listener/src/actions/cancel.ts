@@ -47,6 +47,13 @@ export async function cancel(
         patience_ms: settings.job.timeoutMs,
       };
     }
+    if (mayHavePushed(job.record, watch.progress())) {
+      throw new Fault(
+        "too_late",
+        `Job ${name} has begun to install its secrets.`,
+        "Let it end, then push the earlier values. If it hangs, cancel --force ends it where it is.",
+      );
+    }
     if (isPastReturn()) {
       throw new Fault(
         "too_late",

@@ -19,7 +19,6 @@ import {
   parseFlakeUrl,
   type Refs,
   revisionMeant,
-  System,
   shortRef,
 } from "@homelab-deploy/rebuild";
 import { requiredTools } from "../job/launch.ts";
@@ -92,11 +91,12 @@ async function checkBuilders({ builder, flakeUrl }: JobSettings): Promise<Findin
 }
 
 async function checkSecrets(job: JobSettings): Promise<Finding[]> {
-  const { describeMissing, missingSecrets } = await import("../secrets/missing.ts");
-  const { running, profile } = new System(job.systemRoot).snapshot();
-  const missing = missingSecrets([running, profile], job);
-  if (missing.length === 0) return [];
+  const { readStates } = await import("../secrets/states.ts");
+  const unsound = readStates(job).filter(({ state }) => state === "missing" || state === "outdated");
+  if (unsound.length === 0) return [];
+  const what = unsound.map(({ name, state }) => `${name} is ${state}`).join(", ");
+  const only = unsound.map(({ name }) => `--only ${name}`).join(" ");
   return [
-    { topic: "secrets", level: "error", message: `Its system declares ${describeMissing(missing, job.hostname)}` },
+    { topic: "secrets", level: "error", message: `${what}.\nRun: hd-deploy secrets push ${job.hostname} ${only}` },
   ];
 }

@@ -3,11 +3,12 @@ import { specialisationsOf } from "@homelab-deploy/rebuild";
 import { isSwitching } from "../job/activation/control.ts";
 import type { JobContext } from "../job/context.ts";
 import type { Outcome } from "../job/outcome.ts";
-import { restartUnits } from "../job/steps/restart-units.ts";
+import { fullUnitName, restartUnits } from "../job/steps/restart-units.ts";
 import { rootedSystems } from "../job/steps/roots.ts";
 import { Installer } from "../secrets/installer.ts";
-import { declaredBy, type Manifest } from "../secrets/manifest.ts";
+import { declaredBy } from "../secrets/manifest.ts";
 import { describeMissing } from "../secrets/missing.ts";
+import { sync } from "../state/stored-file.ts";
 
 /** Keeps the pushed values, installs those that the running system declares, and restarts the units of those that changed. */
 export async function secretsPush(request: RequestOf<"secrets-push">, context: JobContext): Promise<Outcome> {
@@ -22,6 +23,8 @@ export async function secretsPush(request: RequestOf<"secrets-push">, context: J
   context.signal.throwIfAborted();
   reporter.started();
   reporter.phase("activate");
+  // After a power cut, the listener must not say that nothing had changed.
+  sync(context.job.dir.events.path);
   // A restart may cut the host off.
   await reporter.relayed();
 
@@ -32,7 +35,7 @@ export async function secretsPush(request: RequestOf<"secrets-push">, context: J
   if (missing.length > 0) reporter.warn(`the running system declares ${describeMissing(missing, settings.hostname)}`);
   // A service must not start on half of its new secrets.
   const { restarted, failures } =
-    problems.length > 0 ? { restarted: [], failures: [] } : await restartDue(installer, manifest, context);
+    problems.length > 0 ? { restarted: [], failures: [] } : await restartDue(installer, context);
 
   const kept = fresh.map(({ name }) => name).filter((name) => !Object.hasOwn(manifest, name));
   const done = [
@@ -52,16 +55,20 @@ export async function secretsPush(request: RequestOf<"secrets-push">, context: J
 
 async function restartDue(
   installer: Installer,
-  manifest: Manifest,
   context: JobContext,
 ): Promise<{ restarted: string[]; failures: string[] }> {
-  const unitsOf = (name: string): string[] => manifest[name]?.restartUnits ?? [];
-  const { restarted, failed } = await restartUnits([...new Set(installer.restartsDue.flatMap(unitsOf))], context);
-  installer.noteRestarts(installer.restartsDue.filter((name) => unitsOf(name).some((unit) => failed.includes(unit))));
-  // Its journal is not quoted, because a service may print the value that it cannot use.
-  const describe = (unit: string): string =>
-    `${unit} does not stay up after its restart. See: hd-deploy logs ${context.settings.hostname} --unit ${unit}`;
-  return { restarted, failures: failed.map(describe) };
+  const due = Object.entries(installer.restartsDue).map(([name, units]) => [name, units.map(fullUnitName)] as const);
+  const listed = [...new Set(due.flatMap(([, units]) => units))];
+  const { restarted, failed } = await restartUnits(listed, context);
+  // A unit that no secret lists went down with one of them, and nothing tells with which.
+  const stillDue = (units: string[]): string[] =>
+    [...failed.keys()].filter((unit) => units.includes(unit) || !listed.includes(unit));
+  installer.noteRestarts(Object.fromEntries(due.map(([name, units]) => [name, stillDue(units)])));
+  // No journal is quoted, because a service may print the value that it cannot use.
+  const failures = [...failed].map(
+    ([unit, trouble]) => `${unit} ${trouble}. See: hd-deploy logs ${context.settings.hostname} --unit ${unit}`,
+  );
+  return { restarted, failures };
 }
 
 /** Deletes the values that no system on this host declares, so that every rollback still finds its own. */

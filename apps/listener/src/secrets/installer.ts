@@ -5,9 +5,9 @@ import { System } from "@homelab-deploy/rebuild";
 import * as v from "valibot";
 import type { JobSettings } from "../state/formats.ts";
 import { bestEffort, StoredFile } from "../state/stored-file.ts";
-import { permissionsOf } from "./accounts.ts";
+import { type Permissions, permissionsOf } from "./accounts.ts";
 import { type Declaration, Manifest, manifestFile, readManifest } from "./manifest.ts";
-import { markOf, SecretFile } from "./secret-file.ts";
+import { type Found, markOf, SecretFile } from "./secret-file.ts";
 import { SecretStore } from "./store.ts";
 
 /** What the last install has left. */
@@ -17,14 +17,14 @@ const Installed = v.object({
   files: v.record(v.string(), v.string()),
   /** When each secret was last dropped from the manifest. */
   dropped: v.record(v.string(), v.number()),
-  /** The secrets that have changed under their units, and the boot in which those ran. */
-  restartsDue: v.array(v.string()),
+  /** The units that lack a secret's present value, by its name, and the boot for which that holds. */
+  restartsDue: v.record(v.string(), v.array(v.string())),
   bootId: v.string(),
 });
 type Installed = v.InferOutput<typeof Installed>;
 
 export interface Installation {
-  /** The names whose file now has another value. */
+  /** The names whose file was written anew. */
   replaced: string[];
   missing: string[];
   problems: string[];
@@ -42,8 +42,8 @@ export class Installer {
     this.system = new System(systemRoot);
     this.file = new StoredFile(join(stateDir, "secrets-installed.json"), Installed);
     const bootId = this.system.bootId();
-    const found = this.file.read() ?? { manifest: {}, files: {}, dropped: {}, restartsDue: [], bootId };
-    this.state = found.bootId === bootId ? found : { ...found, restartsDue: [], bootId };
+    const found = this.file.read() ?? { manifest: {}, files: {}, dropped: {}, restartsDue: {}, bootId };
+    this.state = found.bootId === bootId ? found : { ...found, restartsDue: {}, bootId };
   }
 
   /** The running system's own, or else the one that `install-secrets` was last given. */
@@ -52,7 +52,7 @@ export class Installer {
     return running && existsSync(manifestFile(running)) ? readManifest(manifestFile(running)) : this.state.manifest;
   }
 
-  get restartsDue(): string[] {
+  get restartsDue(): Installed["restartsDue"] {
     return this.state.restartsDue;
   }
 
@@ -84,27 +84,46 @@ export class Installer {
     }
     const isDeclared = (name: string): boolean => Object.hasOwn(manifest, name);
     for (const name of Object.keys(this.state.manifest)) if (!isDeclared(name)) this.state.dropped[name] = Date.now();
-    this.save({ manifest, restartsDue: this.restartsDue.filter(isDeclared) });
+    this.save({ manifest });
+    this.noteRestarts(Object.fromEntries(Object.entries(this.restartsDue).filter(([name]) => isDeclared(name))));
     return result;
   }
 
-  /** `names` are the secrets whose units still lack their restart. */
-  noteRestarts(names: string[]): void {
-    this.save({ restartsDue: names });
+  noteRestarts(due: Installed["restartsDue"]): void {
+    const restartsDue = Object.fromEntries(Object.entries(due).filter(([, units]) => units.length > 0));
+    if (!Bun.deepEquals(restartsDue, this.restartsDue)) this.save({ restartsDue });
   }
 
-  /** Says whether the value at that path has changed. */
+  /** Whether a secret's file has this value and its declared permissions, and no restart is due. */
+  isCurrent(name: string, declaration: Declaration, value: Buffer): boolean {
+    try {
+      const found = new SecretFile(this.system.root, declaration.path).compare(value);
+      return fits(found, permissionsOf(declaration, this.system.root)) && !Object.hasOwn(this.restartsDue, name);
+    } catch {
+      // A push tells what is wrong with the path or the owner.
+      return false;
+    }
+  }
+
+  /** Says whether it had to write the file. */
   private place(name: string, declaration: Declaration, value: Buffer, isPush: boolean): boolean {
-    const file = new SecretFile(this.system.root, declaration.path);
-    const wanted = permissionsOf(declaration, this.system.root);
-    const { same, stats } = file.compare(value) ?? {};
+    const { path, restartUnits } = declaration;
+    const file = new SecretFile(this.system.root, path);
+    const [wanted, found] = [permissionsOf(declaration, this.system.root), file.compare(value)];
+    const isOurs = Object.hasOwn(this.state.files, path);
+    if (found && fits(found, wanted)) {
+      if (isOurs) this.state.files[path] = markOf(found.stats);
+      return false;
+    }
     // Noted first. After a crash in between, the next push would otherwise find nothing to restart.
-    if (!same && (stats || isPush) && declaration.restartUnits.length > 0)
-      this.save({ restartsDue: [...new Set([...this.restartsDue, name])] }, isPush);
-    const fits = same && stats?.uid === wanted.uid && stats.gid === wanted.gid && (stats.mode & 0o7777) === wanted.mode;
-    const placed = fits ? stats : file.replace(value, wanted);
-    if (placed) this.state.files[declaration.path] = markOf(placed);
-    return !same;
+    if (!found?.same && (found || isPush) && restartUnits.length > 0) {
+      const units = [...new Set([...(this.restartsDue[name] ?? []), ...restartUnits])];
+      this.save({ restartsDue: { ...this.restartsDue, [name]: units } }, isPush);
+    }
+    const placed = file.replace(value, wanted, !isOurs);
+    if (placed) this.state.files[path] = markOf(placed);
+    this.save({});
+    return true;
   }
 
   /** Unless it is `needed`, a state directory that is full or not mounted yet does not stop a boot. */
@@ -113,4 +132,10 @@ export class Installer {
     if (needed) this.file.write(this.state);
     else bestEffort(() => this.file.write(this.state));
   }
+}
+
+function fits(found: Found | undefined, { uid, gid, mode }: Permissions): boolean {
+  return (
+    found?.same === true && found.stats.uid === uid && found.stats.gid === gid && (found.stats.mode & 0o7777) === mode
+  );
 }

@@ -6,6 +6,7 @@ import {
   fchownSync,
   fstatSync,
   fsyncSync,
+  linkSync,
   lstatSync,
   mkdirSync,
   openSync,
@@ -21,6 +22,12 @@ import type { Permissions } from "./accounts.ts";
 
 const { O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } = constants;
 
+export interface Found {
+  /** It holds the value that it was compared with. */
+  same: boolean;
+  stats: Stats;
+}
+
 export class SecretFile {
   constructor(
     private readonly root: string,
@@ -28,10 +35,10 @@ export class SecretFile {
   ) {}
 
   /** Undefined where there is no such file. A link in its place is never followed. */
-  compare(value: Buffer): { same: boolean; stats: Stats } | undefined {
+  compare(value: Buffer): Found | undefined {
     return this.inDirectory(false, (dir) => {
       const file = `${dir}/${basename(this.path)}`;
-      if (!lstatSync(file, { throwIfNoEntry: false })?.isFile()) return undefined;
+      if (!statsOf(file)?.isFile()) return undefined;
       return withFile(openSync(file, O_RDONLY | O_NOFOLLOW | O_NONBLOCK), (fd) => {
         const stats = fstatSync(fd);
         return { same: stats.size === value.length && readFileSync(fd).equals(value), stats };
@@ -39,9 +46,14 @@ export class SecretFile {
     });
   }
 
-  /** A reader sees the old value or the new, and never one with other permissions than its own. */
-  replace(value: Buffer, { uid, gid, mode }: Permissions): Stats | undefined {
+  /**
+   * A reader sees the old value or the new, and never one with other permissions than its own.
+   * With `keepEarlier`, what is there now stays beside it, for a rollback to the system whose file that is.
+   */
+  replace(value: Buffer, { uid, gid, mode }: Permissions, keepEarlier: boolean): Stats | undefined {
     return this.inDirectory(true, (dir) => {
+      const [file, earlier] = [`${dir}/${basename(this.path)}`, this.earlierIn(dir)];
+      if (keepEarlier && statsOf(file)?.isDirectory() === false && !statsOf(earlier)) linkSync(file, earlier);
       // Always the same name, so that the next install clears what a crash has left.
       const staged = `${dir}/.${basename(this.path)}.new`;
       rmSync(staged, { force: true });
@@ -51,7 +63,7 @@ export class SecretFile {
           fchownSync(fd, uid, gid);
           fchmodSync(fd, mode);
           fsyncSync(fd);
-          renameSync(staged, `${dir}/${basename(this.path)}`);
+          renameSync(staged, file);
           return fstatSync(fd);
         });
       } finally {
@@ -60,13 +72,19 @@ export class SecretFile {
     });
   }
 
-  /** Only if it is still the file with this mark: sops-nix or agenix may have taken the path over. */
+  /** Puts back what was there before, if anything was. Only if this is still the file with this mark: sops-nix or agenix may have taken the path over. */
   remove(mark: string): void {
     this.inDirectory(false, (dir) => {
       const file = `${dir}/${basename(this.path)}`;
-      const stats = lstatSync(file, { throwIfNoEntry: false });
-      if (stats && markOf(stats) === mark) rmSync(file);
+      const stats = statsOf(file);
+      if (!stats || markOf(stats) !== mark) return;
+      if (statsOf(this.earlierIn(dir))) renameSync(this.earlierIn(dir), file);
+      else rmSync(file);
     });
+  }
+
+  private earlierIn(dir: string): string {
+    return `${dir}/.${basename(this.path)}.earlier`;
   }
 
   /** Holds each directory open while it enters the next, so that none can be swapped for a link meanwhile. */
@@ -75,14 +93,14 @@ export class SecretFile {
       const dir = `/proc/self/fd/${fd}`;
       try {
         if (name === undefined) return work(dir);
-        const found = lstatSync(`${dir}/${name}`, { throwIfNoEntry: false });
+        const found = statsOf(`${dir}/${name}`);
         if (!found && !create) return undefined;
         if (!found) mkdirSync(`${dir}/${name}`);
         const isLink = found?.isSymbolicLink();
         if (isLink && (found?.uid !== 0 || this.root !== "/"))
           throw new Problem(`${walked}/${name} is a link that may lead anywhere.`, "Declare the real path.");
         return withFile(openSync(`${dir}/${name}`, O_RDONLY | O_DIRECTORY | (isLink ? 0 : O_NOFOLLOW)), (next) => {
-          if (!found) fchmodSync(next, 0o755);
+          if (!found) adopt(next, fstatSync(fd));
           return enter(next, rest, `${walked}/${name}`);
         });
       } catch (cause) {
@@ -99,6 +117,16 @@ export class SecretFile {
 /** Tells a file from any that takes its place. */
 export function markOf({ ino, mtimeMs }: Stats): string {
   return `${ino}-${mtimeMs}`;
+}
+
+/** A new directory in a user's home has to be that user's. */
+function adopt(fd: number, { uid, gid }: Stats): void {
+  if (process.getuid?.() === 0) fchownSync(fd, uid, gid);
+  fchmodSync(fd, 0o755);
+}
+
+function statsOf(path: string): Stats | undefined {
+  return lstatSync(path, { throwIfNoEntry: false });
 }
 
 function withFile<T>(fd: number, work: (fd: number) => T): T {

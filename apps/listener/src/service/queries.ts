@@ -10,6 +10,7 @@ import { log } from "../actions/log.ts";
 import { release } from "../actions/release.ts";
 import { resolve } from "../actions/resolve.ts";
 import { result } from "../actions/result.ts";
+import { secrets } from "../actions/secrets.ts";
 import { secretsKey } from "../actions/secrets-key.ts";
 import { secretsPart } from "../actions/secrets-part.ts";
 import { status } from "../actions/status.ts";
@@ -32,8 +33,7 @@ const HANDLERS: { [A in QueryAction]: (query: RequestOf<A>, service: Service, re
   units,
   journal,
   resolve,
-  // Loaded on demand, which keeps a listener without secrets small.
-  secrets: async (query, service) => (await import("../actions/secrets.ts")).secrets(query, service),
+  secrets,
   "secrets-key": secretsKey,
   "secrets-part": secretsPart,
   lock,

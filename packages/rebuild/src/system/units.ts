@@ -94,6 +94,12 @@ export async function listUnits(env: Environment): Promise<UnitState[]> {
   return units.filter(({ name }) => name).sort((a, b) => Number(b.failed) - Number(a.failed));
 }
 
+/** An id of each unit's present run, in the order of `names`. A restart gives a new one. */
+export async function readInvocations(names: string[], env: Environment): Promise<string[]> {
+  const shown = await systemctl(["show", "--property=Id,InvocationID", "--", ...names], env);
+  return blocksOf(shown).map((read) => read("InvocationID"));
+}
+
 /** Whether systemd is still starting the units of this boot. */
 export async function isBooting(env: Environment): Promise<boolean> {
   const argv: [string, string] = ["systemctl", "is-system-running"];

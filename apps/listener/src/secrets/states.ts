@@ -1,0 +1,25 @@
+import type { SecretState, SecretStateName } from "@homelab-deploy/protocol";
+import type { JobSettings } from "../state/formats.ts";
+import { Installer } from "./installer.ts";
+import { declaredBy } from "./manifest.ts";
+
+/** Each secret that the host has or declares. Nothing in the result depends on a value, not even on its size. */
+export function readStates(settings: JobSettings): SecretState[] {
+  const installer = new Installer(settings);
+  const { store, system } = installer;
+  const declared = new Map(Object.entries(installer.currentManifest()));
+  const atNextBoot = declaredBy(system.snapshot().profile);
+
+  const stateOf = (name: string): [SecretStateName, number | null] => {
+    const [stored, declaration] = [store.read(name), declared.get(name)];
+    if (!stored) return ["missing", declaration ? system.activatedAt() : null];
+    if (declaration)
+      return [installer.isCurrent(name, declaration, stored.value) ? "installed" : "outdated", stored.since];
+    const dropped = atNextBoot.includes(name) ? undefined : installer.droppedAt(name);
+    return dropped ? ["undeclared", dropped] : ["waiting", stored.since];
+  };
+  return [...new Set([...declared.keys(), ...atNextBoot, ...store.names()])].sort().map((name) => {
+    const [state, since] = stateOf(name);
+    return { name, state, since: since && Math.round(since) };
+  });
+}
