@@ -51,9 +51,11 @@ export function fleetSettings(
   };
 }
 
-/** An entry under [hosts] in the config file replaces the one of that name in the --inventory file. */
-export function clientInventory(file: string | undefined, config: Config): Inventory {
-  return { ...(file === undefined ? {} : readInventory(file)), ...config.hosts };
+/** An entry of the config file replaces the inventory file's, but keeps its secrets unless it has its own. */
+export function clientInventory(file: string | undefined, { hosts }: Config): Inventory {
+  const listed = file === undefined ? {} : readInventory(file);
+  const entries = Object.entries(hosts).map(([name, host]) => [name, { secrets: listed[name]?.secrets, ...host }]);
+  return { ...listed, ...Object.fromEntries(entries) };
 }
 
 export function clientStateDir(env: Environment): string {

@@ -36,6 +36,6 @@ export function readState({ settings, jobs, locks, follower }: Service): HostSta
     boot_id: system.bootId(),
     lock: locks.lock() ?? null,
     lease: locks.lease()?.hold ?? null,
-    follow: follower?.describe([origin?.commit, bootOrigin?.commit]) ?? null,
+    follow: follower?.describe([origin?.commit, bootOrigin?.commit], running) ?? null,
   };
 }

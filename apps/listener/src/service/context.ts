@@ -3,6 +3,7 @@ import type { Log } from "@homelab-deploy/command-line";
 import type { FollowState, JobKind } from "@homelab-deploy/protocol";
 import type { Offers } from "../secrets/offers.ts";
 import type { Settings } from "../settings.ts";
+import type { Job } from "../state/job-store.ts";
 import type { Locks } from "../state/locks.ts";
 import type { Authenticator } from "./authenticator.ts";
 import type { Jobs } from "./jobs.ts";
@@ -24,7 +25,7 @@ export interface Service {
   offers: Offers;
   remote: RemoteRefs;
   /** Only with --follow. */
-  follower?: { describe(commits: (string | undefined)[]): FollowState; stop(): void };
+  follower?: { describe(commits: (string | undefined)[], job: Job | undefined): FollowState; stop(): void };
   /** One for each kind of job, so that deploys cannot use up the rollbacks. */
   starts: Record<JobKind, RateLimiter>;
   /** For what a request causes before it is admitted. */
