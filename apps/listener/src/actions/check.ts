@@ -21,7 +21,6 @@ import {
   type Refs,
   revisionMeant,
 } from "@homelab-deploy/rebuild";
-
 import { requiredTools } from "../job/launch.ts";
 import type { Service } from "../service/context.ts";
 import { checkDisk, checkTools } from "../service/findings.ts";

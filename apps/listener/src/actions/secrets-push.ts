@@ -1,3 +1,4 @@
+import { sync } from "@homelab-deploy/files";
 import { Fault, plural, type RequestOf } from "@homelab-deploy/protocol";
 import { specialisationsOf } from "@homelab-deploy/rebuild";
 import { isSwitching } from "../job/activation/control.ts";
@@ -8,7 +9,6 @@ import { rootedSystems } from "../job/steps/roots.ts";
 import { Installer } from "../secrets/installer.ts";
 import { declaredBy } from "../secrets/manifest.ts";
 import { describeMissing } from "../secrets/missing.ts";
-import { sync } from "../state/stored-file.ts";
 
 /** Keeps the pushed values, installs those that the running system declares, and restarts the units of those that changed. */
 export async function secretsPush(request: RequestOf<"secrets-push">, context: JobContext): Promise<Outcome> {
