@@ -2,10 +2,21 @@
 { bunPath, version, path, system }:
 let
   tool = name: script: attrs: derivation ({ inherit name system; builder = "/bin/sh"; args = [ "-ec" script ]; PATH = path; } // attrs);
+  onPath = name: tool name "mkdir -p $out/bin; ln -s $(command -v ${name}) $out/bin/" { };
+  release = tool "bun.zip" "install -D $bunPath bun-linux/bun; zip -q -0 - bun-linux/bun > $out" { inherit bunPath; };
 
   pkgs = {
     lib.fetchers.proxyImpureEnvVars = [ "http_proxy" "https_proxy" "no_proxy" ];
-    bun = tool "bun" "install -D $bunPath $out/bin/bun" { inherit bunPath version; };
+    lib.optionals = condition: list: if condition then list else [ ];
+
+    # As in nixpkgs: the release's zip, and a copy of it that has the store's interpreter.
+    bun = tool "bun" ''
+      install -D $bunPath $out/bin/bun
+      patchelf --set-interpreter ${pkgs.glibc}/lib/ld-linux.so $out/bin/bun
+    '' { inherit bunPath version; } // { src = release; };
+    glibc = tool "glibc" "install -D $(patchelf --print-interpreter $bunPath) $out/lib/ld-linux.so" { inherit bunPath; };
+    patchelf = onPath "patchelf";
+    unzip = onPath "unzip";
 
     stdenvNoCC.hostPlatform.isLinux = true;
     stdenvNoCC.mkDerivation = attrs: tool (attrs.name or "${attrs.pname}-${attrs.version}") ''
