@@ -1,5 +1,6 @@
 import { readUnits, runningUnits, type Snapshot, troubledUnits } from "@homelab-deploy/rebuild";
 import type { JobContext } from "../context.ts";
+import type { EarlyUnits } from "./early-units.ts";
 
 /** A service that crashes as it starts is "active" for a moment, so the units are looked at twice, this far apart. */
 export const SETTLE_MS = 1000;
@@ -13,8 +14,8 @@ export interface Baseline {
   toReload?: string[];
 }
 
-export async function readBaseline(target: Snapshot, context: JobContext): Promise<Baseline> {
-  const { reloadFailed, ...baseline } = await readUnitsNow(context);
+export async function readBaseline(target: Snapshot, context: JobContext, early?: EarlyUnits): Promise<Baseline> {
+  const { reloadFailed, ...baseline } = await readUnitsNow(context, early);
   const { now, past } = context.journal.current();
   if (!past.unsettled.running || target.running !== now.running) return baseline;
   // A second try of a system that was left in place must not excuse the units that it broke in the first.
@@ -26,9 +27,12 @@ export async function readBaseline(target: Snapshot, context: JobContext): Promi
   };
 }
 
-async function readUnitsNow({ system, env }: JobContext): Promise<Baseline & { reloadFailed: string[] }> {
+async function readUnitsNow(
+  { system, env }: JobContext,
+  early: EarlyUnits | undefined,
+): Promise<Baseline & { reloadFailed: string[] }> {
   if (!system.hasSystemd) return { excused: [], running: [], reloadFailed: [] };
-  const first = await readUnits(env);
+  const first = (await early?.()) ?? (await readUnits(env));
   const reloadFailed = [...first].flatMap(([name, unit]) => (unit.reloadFailed ? name : []));
   const baseline = { excused: troubledUnits(first), running: runningUnits(first), reloadFailed };
   if (![...first.values()].some((unit) => unit.restarts > 0 && !unit.failed)) return baseline;

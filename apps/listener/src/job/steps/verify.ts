@@ -7,6 +7,7 @@ import {
   readRestarts,
   readUnits,
   systemctl,
+  type Unit,
   unitsBlamed,
 } from "@homelab-deploy/rebuild";
 import { currentChecks } from "../../state/current-checks.ts";
@@ -14,6 +15,7 @@ import type { JobContext } from "../context.ts";
 import { ActivationFault } from "../outcome.ts";
 import { type Baseline, SETTLE_MS } from "./baseline.ts";
 import { awaitConfirmation } from "./confirm.ts";
+import type { EarlyUnits } from "./early-units.ts";
 import { type Quotes, quoteUnits } from "./quote-units.ts";
 
 const RETRY_MS = 500;
@@ -26,6 +28,8 @@ interface Waiting {
   signal?: AbortSignal;
   /** What the switch has said of failed units. */
   complaint?: Fault | undefined;
+  /** Spares the first round a reading of the units. */
+  early?: EarlyUnits | undefined;
 }
 
 /** Throws unless the host is healthy by its new checks, and could take the next deploy. */
@@ -44,10 +48,11 @@ export async function awaitHealth(baseline: Baseline, context: JobContext, waiti
   const { reporter, settings } = context;
   const deadline = performance.now() + settings.healthTimeoutMs;
   const wereIll = new Set(unitsBlamed(waiting.complaint?.message.split("\n") ?? []));
-  for (let reported = ""; ; await Bun.sleep(RETRY_MS)) {
+  for (let reported = "", { early } = waiting; ; await Bun.sleep(RETRY_MS)) {
     const checks = waiting.checks ?? checksOf(context);
     const roundMs = Math.max(LEAST_ROUND_MS, deadline - performance.now());
-    const { findings, illUnits, badUnits } = await examine(checks, baseline, context, roundMs, waiting.settle);
+    const { findings, illUnits, badUnits } = await examine(checks, baseline, context, roundMs, waiting.settle, early);
+    early = undefined;
     waiting.signal?.throwIfAborted();
     const errors = describeFindings(findings, "error");
     if (errors.length === 0) {
@@ -71,6 +76,7 @@ export async function examine(
   context: JobContext,
   deadlineMs: number,
   settle: boolean,
+  early?: EarlyUnits,
 ): Promise<{ findings: Finding[]; illUnits: string[]; badUnits: string[]; unitCount: number }> {
   const { env, system, harmlessTree: tree } = context;
   if (!system.hasSystemd)
@@ -81,7 +87,8 @@ export async function examine(
     settle && Bun.sleep(SETTLE_MS),
   ]);
   const rules = { running, ignored: checks.ignoredUnits };
-  const units = await readUnits(env, running, checks.units);
+  const read = await early?.();
+  const units = read && showsAllUp(read, running, checks) ? read : await readUnits(env, running, checks.units);
   const judged = judgeUnits(units, checks.units, excused, earlier, rules);
   // The verdicts on the units that the checks require come first.
   const failing = (findings: Finding[]): string[] =>
@@ -92,6 +99,11 @@ export async function examine(
     badUnits: failing(judged),
     unitCount: units.size,
   };
+}
+
+/** Otherwise the units have to be read by these names, which may be aliases or no longer loaded. */
+function showsAllUp(units: Map<string, Unit>, running: string[], checks: Checks): boolean {
+  return [...running, ...checks.units].every((name) => (units.get(name) ?? units.get(`${name}.service`))?.active);
 }
 
 export function checksOf(context: JobContext): Checks {
