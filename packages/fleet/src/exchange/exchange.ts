@@ -6,6 +6,7 @@ import {
   Problem,
   parseResponse,
   type Query,
+  type Response,
 } from "@homelab-deploy/protocol";
 import type { Routing } from "../routing/routes.ts";
 import { Answers } from "./answers.ts";
@@ -18,9 +19,15 @@ import type { Surroundings } from "./surroundings.ts";
 import { type Presence, Tally } from "./tally.ts";
 
 const TICK_MS = 50;
+/** A tick looks at every host, so a large fleet gets fewer of them. */
+const HOSTS_PER_TICK_MS = 40;
 /** A host that has missed a heartbeat is asked for its result, in case that was lost. */
 const ASK_AFTER_MS = HEARTBEAT_MS + 1000;
 const ASK_EVERY_MS = 2000;
+/** Thousands of answers take a while, and asking again meanwhile would only delay them. */
+const ANSWER_MS_PER_HOST = 1;
+/** Every host on a subject receives every question. Past this many, one question to all of them costs less. */
+const MAX_QUESTIONS = 4;
 /** A gap this long between ticks means that the client was suspended, and not that the hosts were silent. */
 const SUSPENDED_MS = 2000;
 
@@ -35,7 +42,11 @@ export class Exchange {
   private readonly unheard = new Set<Channel>();
   private readonly sentAt = performance.now();
   private readonly id: string | undefined;
-  private askedAt = 0;
+  /** The hosts whose results were asked for. */
+  private readonly askedFor = new Set<string>();
+  private askAgainAt = 0;
+  /** How many of the awaited hosts had said nothing at the last look. */
+  private unanswered = 0;
   private tickedAt = performance.now();
   private problem: Error | undefined;
 
@@ -55,7 +66,8 @@ export class Exchange {
     const { bus, discovery } = this.around;
     const abort = (): void => this.done.resolve();
     signal?.throwIfAborted();
-    const timer = setInterval(() => this.tick(), TICK_MS);
+    const count = this.channels.reduce((sum, { hostnames }) => sum + hostnames.size, 0);
+    const timer = setInterval(() => this.tick(), Math.max(TICK_MS, count / HOSTS_PER_TICK_MS));
     signal?.addEventListener("abort", abort);
     const onAnswer = (host: Announcement): void => this.onAnnouncement(host);
     discovery.onAnswer.add(onAnswer);
@@ -119,12 +131,16 @@ export class Exchange {
     // A listener that is restarting is not there to be asked for its result, and will be again.
     if (nobodyListens && subject === channel.inbox)
       this.closeChannel(channel, `is not listening on ${channel.subject}`);
-    // A base listener rejects the question for a result, which says nothing about its job.
-    else if (response && (subject === channel.inbox || response.error !== "invalid_action")) {
+    else if (response && (subject === channel.inbox || this.tellsOfJob(response))) {
       this.unheard.delete(channel);
       this.answers.take(channel, response, delivery);
     }
     this.endIfDone();
+  }
+
+  /** A question for results is also answered by a base listener, which rejects it, and by hosts that it was not meant for. */
+  private tellsOfJob({ hostname, error }: Response): boolean {
+    return error !== "invalid_action" && this.askedFor.has(hostname);
   }
 
   private onAnnouncement({ hostname, deploy_subjects }: Announcement): void {
@@ -181,20 +197,27 @@ export class Exchange {
     }
     if (now - this.sentAt >= clock.firstAnswerMs)
       for (const channel of this.unheard) this.closeChannel(channel, "did not answer", true);
-    if (now - this.askedAt >= ASK_EVERY_MS) this.askForResults(Math.min(ASK_AFTER_MS, settings.silenceMs / 3));
+    if (now >= this.askAgainAt) this.askForResults(Math.min(ASK_AFTER_MS, settings.silenceMs / 3));
     this.endIfDone();
   }
 
   private askForResults(silentForMs: number): void {
     const { bus, settings, discovery } = this.around;
     const now = performance.now();
-    const silent = [...this.tally.pending].filter(
+    const pending = [...this.tally.pending];
+    const unanswered = pending.filter(({ response }) => !response).length;
+    // While first answers are still coming in, the other hosts are more likely slow than cut off.
+    const stillComing = silentForMs > 0 && unanswered < this.unanswered;
+    this.unanswered = unanswered;
+    const silent = pending.filter(
       (standing) =>
+        (standing.response || !stillComing) &&
         now - standing.heardAt >= silentForMs &&
         sendsHeartbeats(standing, discovery.claims.announcementOf(standing.hostname)),
     );
     if (this.id === undefined || silent.length === 0) return;
-    this.askedAt = now;
+    this.askAgainAt =
+      now + Math.max(ASK_EVERY_MS, Math.min(silent.length * ANSWER_MS_PER_HOST, settings.silenceMs / 3));
     const names = new Set(silent.map(({ hostname }) => hostname));
     for (const channel of this.channels) {
       const hosts = [...channel.hostnames].filter((hostname) => names.has(hostname));
@@ -202,7 +225,9 @@ export class Exchange {
         channel.resultInbox = newInbox(bus, settings);
         this.cleanups.push(bus.subscribe(channel.resultInbox, (delivery) => this.onDelivery(channel, delivery)));
       }
-      for (const batch of inBatches(hosts)) {
+      for (const hostname of hosts) this.askedFor.add(hostname);
+      const batches = inBatches(hosts);
+      for (const batch of batches.length > MAX_QUESTIONS ? [undefined] : batches) {
         const question: Query = { action: "result", job: this.id, reply_to: channel.resultInbox ?? "", hosts: batch };
         this.answers.askedAgain.add(digestOf(question));
         bus.request(channel.subject, question);
