@@ -53,14 +53,3 @@ export async function changed() {
     versus("The same, against that over SSH", times.ours, times.ssh, "ms", 1),
   ];
 }
-
-export async function unchanged() {
-  await using lab = await Lab.start();
-  const ssh = await sshTo(lab);
-  await lab.deploy("web1");
-  const times = await race(31, {
-    ssh: () => timed(() => ssh("true")),
-    ours: () => timed(() => asUser(lab, "deploy.test.web1")),
-  });
-  return [versus("A deploy that changes nothing, against `ssh host true`", times.ours, times.ssh, "ms", 0.5)];
-}

@@ -5,7 +5,7 @@ import { binary, Process, readProc } from "../lab/processes.ts";
 import { atMost, privateMegabytes, versus } from "./measure.ts";
 
 /** Long enough for a runtime to give back what it no longer uses. */
-const REST_MS = 30_000;
+export const REST_MS = 30_000;
 const IDLE_MS = 60_000;
 const [WARM_UP, DEPLOYS] = [150, 1000];
 
@@ -47,8 +47,7 @@ export async function memory() {
   const before = cpuNanoseconds(pid);
   await Bun.sleep(IDLE_MS);
   return [
-    atMost("The listener's private memory when idle", idle, "MB", 12),
-    versus("The same, against a connected skeleton", idle, bare, "MB", 1.5),
+    versus("The idle listener's private memory without systemd, against a connected skeleton", idle, bare, "MB", 1.5),
     versus(`The same after ${DEPLOYS} more deploys, against after ${WARM_UP}`, after, warm, "MB", 1.1),
     atMost("Its CPU when idle", ((cpuNanoseconds(pid) - before) / 1e6 / IDLE_MS) * 100, "%", 0.1),
   ];

@@ -2,17 +2,17 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { NIXPKGS, NO_NIXPKGS } from "../nix/nixpkgs.ts";
 import type { Container } from "../systemd/container.ts";
-import { CANNOT_BOOT, Site } from "../systemd/site.ts";
+import { CANNOT_BOOT } from "../systemd/site.ts";
+import { BenchSite } from "./site.ts";
 
 export const NIXPKGS_MOUNT = "/mnt/nixpkgs";
-const DEFAULT_WAITS = { HOMELAB_DEPLOY_DISCOVER_TIMEOUT: "", HOMELAB_DEPLOY_CONNECT_TIMEOUT: "" };
 
 export function requireNixos() {
   if (NO_NIXPKGS || CANNOT_BOOT) throw new Error(`Cannot measure with real NixOS: ${NO_NIXPKGS || CANNOT_BOOT}.`);
 }
 
 /** A site where Nix's time goes into evaluating a real NixOS host. */
-export class NixosSite extends Site {
+export class NixosSite extends BenchSite {
   private changes = 0;
 
   constructor() {
@@ -46,11 +46,5 @@ export class NixosSite extends Site {
     const result = await deploy(await this.commit({ note }));
     if ((await this.running()) !== note) throw new Error("The host did not switch.");
     return result;
-  }
-
-  /** hd-deploy with its default waits, which has to succeed. */
-  async asUser(...args: string[]) {
-    const done = await this.spawn(args, DEFAULT_WAITS).exited;
-    if (done.code !== 0) throw new Error(done.output);
   }
 }

@@ -1,5 +1,6 @@
 import { existsSync, mkdirSync, mkdtempSync, readdirSync, renameSync, rmSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
+import { compile } from "../../apps/compile.ts";
 import { REPOSITORY, run } from "./processes.ts";
 
 /** The first release: the last without a journal. */
@@ -33,4 +34,9 @@ export async function buildRelease() {
     rmSync(staged, { recursive: true });
   }
   return tree;
+}
+
+/** The release's listener, compiled as today's is, for a comparison of the two. */
+export async function compileReleaseListener(outfile: string) {
+  await compile("apps/listener/src/main.ts", outfile, await buildRelease());
 }
