@@ -21,7 +21,7 @@ describeUnless(CANNOT_BOOT, "a deploy that changes nothing on a systemd host", (
     site.repo.daemon.child.kill("SIGSTOP");
     const result = site.deploy();
     const isRunning = async (program: string) => (await site.web1.sh(`pgrep -x ${program} || true`)) !== "";
-    await until(() => isRunning("git"));
+    await until(async () => Bun.peek.status(result) !== "pending" || (await isRunning("git")));
     // Longer than a reading of the units counts as fresh.
     await Bun.sleep(1500);
     await until(async () => !(await isRunning("systemctl")));
