@@ -6,7 +6,7 @@ let
   package = name: rec { type = "derivation"; inherit name; outPath = "/pkgs/${name}"; out = { inherit outPath; }; bin = out; };
 
   pkgsFor = system: lib.fix (pkgs:
-    lib.genAttrs [ "coreutils" "gitMinimal" "gnutar" "gzip" "xz" ] package // {
+    lib.genAttrs [ "coreutils" "gitMinimal" "gnutar" "gzip" "xz" "patchelf" "unzip" ] package // {
       inherit lib;
       bun = package "bun" // { version = "1.4.2"; };
       stdenv = pkgs.stdenvNoCC;

@@ -10,10 +10,10 @@ export PATH
 needed="nats-server:nats-server nix:nix-bin git:git"
 full_suite=
 [ "$1" != test ] || [ -n "${QUICK_TESTS:-}" ] || full_suite=yes
-[ -z "$full_suite" ] || needed="$needed tmux:tmux openssl:openssl sshd:openssh-server promtool:prometheus zsh:zsh fish:fish"
-[ "$1" != tests/bench/main.ts ] || needed="$needed sshd:openssh-server"
+[ -z "$full_suite" ] || needed="$needed tmux:tmux openssl:openssl sshd:openssh-server promtool:prometheus zsh:zsh fish:fish patchelf:patchelf zip:zip unzip:unzip"
+[ "$1" != tests/bench/main.ts ] || needed="$needed sshd:openssh-server openssl:openssl"
 wants_systemd=$full_suite
-[ "$1" != tests/bench/main.ts ] || wants_systemd=${NIXPKGS:-}
+[ "$1" != tests/bench/main.ts ] || wants_systemd=yes
 systemd_hosts=
 if [ -n "$wants_systemd" ] && [ "$(id -u)" = 0 ] && [ -z "${IN_NIX_SHELL:-}" ] && command -v apt-get >/dev/null; then
   systemd_hosts=yes

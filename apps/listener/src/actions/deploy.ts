@@ -15,6 +15,7 @@ import { failure, type Outcome } from "../job/outcome.ts";
 import { readBaseline } from "../job/steps/baseline.ts";
 import { build, builtEarlier, dryActivate } from "../job/steps/build.ts";
 import { change, requireStill } from "../job/steps/change.ts";
+import { type EarlyUnits, readUnitsEarly } from "../job/steps/early-units.ts";
 import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
 import { needsReboot, reboot } from "../job/steps/reboot.ts";
 import { resolve } from "../job/steps/resolve.ts";
@@ -36,7 +37,10 @@ const SECURE_AFTER_MS = 400;
 /** Takes a host from a request to a verified system, or back to where it was. */
 export async function deploy(request: DeployRequest | ActivateRequest, context: JobContext): Promise<Outcome> {
   const options: DeployOptions = "mode" in request ? request : { ...request, mode: request.action };
-  const pin = await resolve(options, context);
+  const resolving = resolve(options, context);
+  // A host that needs a builder has no processor to spare for a reading that may go unused.
+  const early = options.skip_unchanged && !context.settings.builder ? readUnitsEarly(context) : undefined;
+  const pin = await resolving;
   const built = "mode" in request ? builtEarlier(pin, context) : undefined;
   if (options.mode === "dry-activate") {
     const output = await dryActivate(pin, built ?? (await build(pin, context)), context);
@@ -44,7 +48,7 @@ export async function deploy(request: DeployRequest | ActivateRequest, context: 
   }
 
   const known = context.hostFile.systemOf(pin.commit);
-  if (known && canSkip(options, known, context)) return leaveAsIs(options, pin, known, context);
+  if (known && canSkip(options, known, context)) return leaveAsIs(options, pin, known, context, early);
 
   const securing = setTimeout(secureCurrent, SECURE_AFTER_MS, context);
   const system = built ?? (await build(pin, context).catch(failure));
@@ -83,17 +87,23 @@ async function install(action: DeployAction, pin: Pin, target: Target, context: 
   return outcome;
 }
 
-async function leaveAsIs(options: DeployOptions, pin: Pin, system: string, context: JobContext): Promise<Outcome> {
+async function leaveAsIs(
+  options: DeployOptions,
+  pin: Pin,
+  system: string,
+  context: JobContext,
+  early?: EarlyUnits,
+): Promise<Outcome> {
   const { journal, hostFile, reporter } = context;
   const { now, past } = journal.current();
   // A rollout that is run again must not excuse the very unit that stopped it.
   const inRollout = options.lease && past.moves.length > 0;
-  const baseline = inRollout ? { excused: past.excusedUnits, running: [] } : await readBaseline(now, context);
+  const baseline = inRollout ? { excused: past.excusedUnits, running: [] } : await readBaseline(now, context, early);
   bestEffort(() => hostFile.rememberOrigin([now.running, system], pin));
   reporter.phase("verify");
   let healthy = false;
   try {
-    await awaitHealth(baseline, context, { settle: false, signal: context.signal });
+    await awaitHealth(baseline, context, { settle: false, signal: context.signal, early });
     healthy = true;
   } finally {
     bestEffort(() => journal.append({ type: "kept", now, healthy: context.signal.aborted ? undefined : healthy }));
