@@ -16,6 +16,7 @@ import {
 } from "@homelab-deploy/rebuild";
 import { claimStateDir } from "../state/claim.ts";
 import type { Cache } from "./cache/open.ts";
+import { withLargerHeap } from "./heap.ts";
 import type { BuilderSettings } from "./settings.ts";
 import type { Systems } from "./systems.ts";
 
@@ -86,7 +87,8 @@ export class BuildRunner {
         const flakeRef = pinnedRef(settings.flake, await this.resolve(wanted.commit, signal));
         onLines([`evaluating ${wanted.attribute} on the builder...`]);
         this.evaluations++;
-        evaluation = await withCacheRepair(() => evaluateSystem(flakeRef, wanted.attribute, { signal }, reporting), {
+        const roomy = { ...reporting, env: withLargerHeap(this.env, settings.maxBuilds) };
+        evaluation = await withCacheRepair(() => evaluateSystem(flakeRef, wanted.attribute, { signal }, roomy), {
           env: this.env,
           signal,
           report: (message) => onLines([message]),

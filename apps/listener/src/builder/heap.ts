@@ -1,0 +1,20 @@
+import { freemem } from "node:os";
+import type { Environment } from "@homelab-deploy/rebuild";
+
+const MIB = 2 ** 20;
+/** The most that Nix starts with by itself. A NixOS system outgrows that, and then waits for garbage collections. */
+const NIX_HEAP = 384 * MIB;
+const MAX_HEAP = 2048 * MIB;
+/** Most of the memory stays free for builds. */
+const SHARE = 1 / 4;
+
+/** Lets an evaluation collect its garbage later, where there is memory for that. A size that the admin has set stays. */
+export function withLargerHeap(env: Environment, maxBuilds: number, freeBytes: number = freeMemory()): Environment {
+  const heap = Math.min(MAX_HEAP, Math.floor((freeBytes * SHARE) / maxBuilds));
+  return heap > NIX_HEAP ? { GC_INITIAL_HEAP_SIZE: String(heap), ...env } : env;
+}
+
+/** The second is the unit's MemoryMax, if it has one. */
+function freeMemory(): number {
+  return Math.min(freemem(), process.constrainedMemory() || Infinity);
+}
