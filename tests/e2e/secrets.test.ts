@@ -109,6 +109,17 @@ test("a host that was switched by hand says what it lacks, and a push repairs a 
   }
 });
 
+test("a deploy of the running commit puts back a secret's file that is gone, and only then activates", async () => {
+  await using lab = await startWithSecrets();
+  const host = lab.hosts.web1;
+  lab.list("web1", { secrets: { db: lab.vault("db", "value") } });
+  await lab.push("web1");
+  await deployNew(lab, declaring("with db", { db: {} }));
+  rmSync(`${host.root}/run/secrets/db`);
+  expect([(await lab.deploy("web1")).status, lab.installed("db")]).toEqual(["completed", "value"]);
+  expect((await lab.deploy("web1")).message).toContain("nothing to change");
+});
+
 test("values are bytes, kept exactly up to the limit, through the smallest messages too", async () => {
   await using lab = await startWithSecrets();
   const values = { big: randomBytes(2 * MIB), odd: Buffer.from("\ufeff \0a\r\n\xff\n\n", "latin1"), one: Buffer.of(0) };

@@ -24,6 +24,7 @@ import { resolve } from "../job/steps/resolve.ts";
 import { secureCurrent } from "../job/steps/roots.ts";
 import { rotateGenerations } from "../job/steps/rotate.ts";
 import { awaitHealth, verify } from "../job/steps/verify.ts";
+import { hasDamagedSecret } from "../secrets/states.ts";
 import { baseOf } from "../state/journal/links.ts";
 import { isSettled } from "../state/journal/past.ts";
 import { statusOf } from "../state/journal/system-status.ts";
@@ -125,7 +126,9 @@ function canSkip({ mode, skip_unchanged }: DeployOptions, system: string, contex
   if (!skip_unchanged || isImpure(context.settings.rebuildArgs) || context.system.isSwitching()) return false;
   const { now, past } = context.journal.current();
   if (!isSettled(past, mode) || (setsProfile(mode) && now.profile !== system) || baseOf(now) !== system) return false;
-  return now.running === targetFor(system, context).running;
+  const { running } = targetFor(system, context);
+  // An activation puts a secret's file back.
+  return now.running === running && !hasDamagedSecret(running, context.settings);
 }
 
 function wantsReboot({ reboot: mode }: DeployOptions, context: JobContext, needed: boolean = false): boolean {

@@ -94,11 +94,11 @@ export class Installer {
     if (!Bun.deepEquals(restartsDue, this.restartsDue)) this.save({ restartsDue });
   }
 
-  /** Whether a secret's file has this value and its declared permissions, and no restart is due. */
-  isCurrent(name: string, declaration: Declaration, value: Buffer): boolean {
+  /** Whether a secret's file has this value and its declared permissions. */
+  isInPlace(declaration: Declaration, value: Buffer): boolean {
     try {
       const found = new SecretFile(this.system.root, declaration.path).compare(value);
-      return fits(found, permissionsOf(declaration, this.system.root)) && !Object.hasOwn(this.restartsDue, name);
+      return fits(found, permissionsOf(declaration, this.system.root));
     } catch {
       // A push tells what is wrong with the path or the owner.
       return false;

@@ -13,8 +13,10 @@ export function readStates(settings: JobSettings): SecretState[] {
   const stateOf = (name: string): [SecretStateName, number | null] => {
     const [stored, declaration] = [store.read(name), declared.get(name)];
     if (!stored) return ["missing", declaration ? system.activatedAt() : null];
-    if (declaration)
-      return [installer.isCurrent(name, declaration, stored.value) ? "installed" : "outdated", stored.since];
+    if (declaration) {
+      const isCurrent = installer.isInPlace(declaration, stored.value) && !Object.hasOwn(installer.restartsDue, name);
+      return [isCurrent ? "installed" : "outdated", stored.since];
+    }
     const dropped = atNextBoot.includes(name) ? undefined : installer.droppedAt(name);
     return dropped ? ["undeclared", dropped] : ["waiting", stored.since];
   };
@@ -22,4 +24,19 @@ export function readStates(settings: JobSettings): SecretState[] {
     const [state, since] = stateOf(name);
     return { name, state, since: since && Math.round(since) };
   });
+}
+
+/** Whether the file of a secret that the running system declares is gone or altered. */
+export function hasDamagedSecret(running: string | null, settings: JobSettings): boolean {
+  if (declaredBy(running).length === 0) return false;
+  const installer = new Installer(settings);
+  try {
+    return Object.entries(installer.currentManifest()).some(([name, declaration]) => {
+      const stored = installer.store.read(name);
+      return stored && !installer.isInPlace(declaration, stored.value);
+    });
+  } catch {
+    // A later release's manifest, which only that system's activation can read.
+    return true;
+  }
 }

@@ -164,7 +164,8 @@ export class JobWatch {
     if (unfinished) return "Nothing could be started to roll it back. Check the host, then run hd-deploy rollback.";
     if (mayHavePushed(this.job.record, this.progress())) return "Some values may be in place. Push again to finish.";
     const { before, rebooted } = this.progress();
-    if (!before && !rebooted) return "Nothing had changed yet. Deploy again.";
+    const again = jobRules(this.job.record.request).job === "secrets" ? "Push again." : "Deploy again.";
+    if (!before && !rebooted) return `Nothing had changed yet. ${again}`;
     const system = new System(this.settings.systemRoot);
     return `Its change had been judged by then, and the host is on ${describeSystems(system.snapshot(), system)}.`;
   }
