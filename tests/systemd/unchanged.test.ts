@@ -5,12 +5,14 @@ import { CANNOT_BOOT, Site } from "./site.ts";
 import { simpleService } from "./unit-file.ts";
 
 describeUnless(CANNOT_BOOT, "a deploy that changes nothing on a systemd host", () => {
-  test("tells how the units are now, even after a long wait for git", async () => {
+  test("tells how the units are after the wait for git and the health checks", async () => {
     const units = {
       "app.service": simpleService("/bin/sleep infinity"),
       "backup.service": simpleService("/bin/false"),
     };
-    await using site = await Site.start({ units, listener: { healthUnits: ["app"], healthTimeout: 1 } });
+    const healthCommands = ["[ ! -e /run/fragile ] || systemctl stop app"];
+    const listener = { healthUnits: ["app"], healthCommands, healthTimeout: 1 };
+    await using site = await Site.start({ units, listener });
     await site.deploy();
     expect(await site.deploy()).toMatchObject({
       status: "completed",
@@ -22,14 +24,13 @@ describeUnless(CANNOT_BOOT, "a deploy that changes nothing on a systemd host", (
     const result = site.deploy();
     const isRunning = async (program: string) => (await site.web1.sh(`pgrep -x ${program} || true`)) !== "";
     await until(async () => Bun.peek.status(result) !== "pending" || (await isRunning("git")));
-    // Longer than a reading of the units counts as fresh.
-    await Bun.sleep(1500);
     await until(async () => !(await isRunning("systemctl")));
     await site.web1.sh("systemctl stop app");
     site.repo.daemon.child.kill("SIGCONT");
-    expect(await result).toMatchObject({
-      error: "health_check_failed",
-      message: expect.stringContaining("app: is not active"),
-    });
+    const appIsDown = () => ({ error: "health_check_failed", message: expect.stringContaining("app: is not active") });
+    expect(await result).toMatchObject(appIsDown());
+
+    await site.web1.sh("systemctl start app; touch /run/fragile");
+    expect(await site.deploy()).toMatchObject(appIsDown());
   });
 });

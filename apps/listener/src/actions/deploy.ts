@@ -109,7 +109,7 @@ async function leaveAsIs(
   reporter.phase("verify");
   let healthy = false;
   try {
-    await awaitHealth(baseline, context, { settle: false, signal: context.signal, early });
+    await awaitHealth(baseline, context, { settle: false, signal: context.signal });
     healthy = true;
   } finally {
     bestEffort(() => journal.append({ type: "kept", now, healthy: context.signal.aborted ? undefined : healthy }));

@@ -7,7 +7,6 @@ import {
   readRestarts,
   readUnits,
   systemctl,
-  type Unit,
   unitsBlamed,
 } from "@homelab-deploy/rebuild";
 import { currentChecks } from "../../state/current-checks.ts";
@@ -15,7 +14,6 @@ import type { JobContext } from "../context.ts";
 import { ActivationFault } from "../outcome.ts";
 import { type Baseline, SETTLE_MS } from "./baseline.ts";
 import { awaitConfirmation } from "./confirm.ts";
-import type { EarlyUnits } from "./early-units.ts";
 import { type Quotes, quoteUnits } from "./quote-units.ts";
 
 const RETRY_MS = 500;
@@ -28,14 +26,12 @@ interface Waiting {
   signal?: AbortSignal;
   /** What the switch has said of failed units. */
   complaint?: Fault | undefined;
-  /** Spares the first round a reading of the units. */
-  early?: EarlyUnits | undefined;
 }
 
 /** Throws unless the host is healthy by its new checks, and could take the next deploy. */
 export async function verify(baseline: Baseline, context: JobContext, complaint?: Fault): Promise<void> {
   context.reporter.phase("verify");
-  // The units' state tells how it went.
+  // The exit status is ignored, because a failed reload shows in the health checks below.
   if (baseline.toReload?.length) await systemctl(["reload", "--", ...baseline.toReload], context.env).catch(() => {});
   const passed = await awaitHealth(baseline, context, { settle: true, complaint });
   const confirmed = await awaitConfirmation(context);
@@ -48,11 +44,10 @@ export async function awaitHealth(baseline: Baseline, context: JobContext, waiti
   const { reporter, settings } = context;
   const deadline = performance.now() + settings.healthTimeoutMs;
   const wereIll = new Set(unitsBlamed(waiting.complaint?.message.split("\n") ?? []));
-  for (let reported = "", { early } = waiting; ; await Bun.sleep(RETRY_MS)) {
+  for (let reported = ""; ; await Bun.sleep(RETRY_MS)) {
     const checks = waiting.checks ?? checksOf(context);
     const roundMs = Math.max(LEAST_ROUND_MS, deadline - performance.now());
-    const { findings, illUnits, badUnits } = await examine(checks, baseline, context, roundMs, waiting.settle, early);
-    early = undefined;
+    const { findings, illUnits, badUnits } = await examine(checks, baseline, context, roundMs, waiting.settle);
     waiting.signal?.throwIfAborted();
     const errors = describeFindings(findings, "error");
     if (errors.length === 0) {
@@ -76,7 +71,6 @@ export async function examine(
   context: JobContext,
   deadlineMs: number,
   settle: boolean,
-  early?: EarlyUnits,
 ): Promise<{ findings: Finding[]; illUnits: string[]; badUnits: string[]; unitCount: number }> {
   const { env, system, harmlessTree: tree } = context;
   if (!system.hasSystemd)
@@ -87,8 +81,7 @@ export async function examine(
     settle && Bun.sleep(SETTLE_MS),
   ]);
   const rules = { running, ignored: checks.ignoredUnits };
-  const read = await early?.();
-  const units = read && showsAllUp(read, running, checks) ? read : await readUnits(env, running, checks.units);
+  const units = await readUnits(env, running, checks.units);
   const judged = judgeUnits(units, checks.units, excused, earlier, rules);
   // The verdicts on the units that the checks require come first.
   const failing = (findings: Finding[]): string[] =>
@@ -99,11 +92,6 @@ export async function examine(
     badUnits: failing(judged),
     unitCount: units.size,
   };
-}
-
-/** Otherwise the units have to be read by these names, which may be aliases or no longer loaded. */
-function showsAllUp(units: Map<string, Unit>, running: string[], checks: Checks): boolean {
-  return [...running, ...checks.units].every((name) => (units.get(name) ?? units.get(`${name}.service`))?.active);
 }
 
 export function checksOf(context: JobContext): Checks {
