@@ -1,23 +1,50 @@
 import { expect, test } from "bun:test";
 import { Lab } from "../lab/lab.ts";
 
-test("the lost results of many hosts take one question, whose answers from other hosts do not count", async () => {
-  await using lab = await Lab.start({});
-  const hostnames = Array.from({ length: 600 }, (_, n) => `host${n}`);
+async function announce(lab, hostnames) {
   const peer = await lab.peer("anything");
   const facts = { tier: "test", deploy_subjects: ["deploy.test.all"], features: ["progress"] };
   await peer.listen("deploy.discover", ({ reply_to }) => {
     for (const hostname of hostnames) peer.publish(reply_to, { hostname, ...facts });
   });
-  const requests = await peer.listen("deploy.test.all", ({ action, reply_to, hosts }) => {
+  return peer;
+}
+
+test("the lost results of many hosts take one question, whose answers from other hosts do not count", async () => {
+  await using lab = await Lab.start({});
+  const hostnames = Array.from({ length: 600 }, (_, n) => `host${n}`);
+  const peer = await announce(lab, hostnames);
+  await peer.listen("deploy.test.all", ({ action, reply_to, hosts }) => {
     const say = (hostname, status, error = null) => peer.publish(reply_to, { hostname, status, error, message: "" });
+    // Some hosts may be asked by name before all have fallen silent. Only a question to all gets an answer here.
+    if (action === "result" && hosts) return;
     // It has come up after the deploy was sent.
-    if (action === "result" && !hosts) say("latecomer", "rejected", "unknown_job");
+    if (action === "result") say("latecomer", "rejected", "unknown_job");
     for (const hostname of hosts ?? hostnames) say(hostname, action === "result" ? "completed" : "accepted");
   });
 
   const done = await lab.cli(["deploy.test.all", "--json"]);
   expect(done.json.hosts.map(({ status }) => status)).toEqual(hostnames.map(() => "completed"));
-  const questions = requests.filter(({ action }) => action === "result");
-  expect(questions[0].hosts).toBeUndefined();
+});
+
+test("a host whose every reply was lost is asked in time, while other hosts' first answers trickle in", async () => {
+  await using lab = await Lab.start({});
+  const hostnames = ["lost", "quiet", ...Array.from({ length: 32 }, (_, n) => `slow${n}`)];
+  const peer = await announce(lab, hostnames);
+  let trickle: Timer;
+  lab.defer(() => clearInterval(trickle));
+  await peer.listen("deploy.test.all", ({ action, reply_to, hosts }) => {
+    const say = (hostname, status) => peer.publish(reply_to, { hostname, status, error: null, message: "" });
+    if (action === "result") {
+      for (const hostname of hosts) if (hostname === "lost") say(hostname, "completed");
+      return;
+    }
+    // It stays silent, so the client asks for results every two seconds, and looks at the others no more often.
+    say("quiet", "accepted");
+    const slow = hostnames.slice(2);
+    trickle = setInterval(() => slow.length > 0 && say(slow.pop(), "completed"), 300);
+  });
+
+  const done = await lab.cli(["deploy.test.all", "--silence-timeout", "9s", "--json"]);
+  expect(done.json.hosts.find(({ hostname }) => hostname === "lost")?.status).toBe("completed");
 });

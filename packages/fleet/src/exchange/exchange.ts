@@ -207,7 +207,8 @@ export class Exchange {
     const pending = [...this.tally.pending];
     const unanswered = pending.filter(({ response }) => !response).length;
     // While first answers are still coming in, the other hosts are more likely slow than cut off.
-    const stillComing = silentForMs > 0 && unanswered < this.unanswered;
+    // They are still asked in good time before they are given up on.
+    const stillComing = silentForMs > 0 && unanswered < this.unanswered && now - this.sentAt < settings.silenceMs / 2;
     this.unanswered = unanswered;
     const silent = pending.filter(
       (entry) =>
