@@ -27,7 +27,7 @@ in
       "Copy the built systems to this Nix store instead of serving them. The directory of a file:// URL is made for the builder's user.";
     openFirewall = toggle "Open the port of `cacheAddress`.";
 
-    maxBuilds = optional types.ints.positive "Systems to evaluate and build at once; 2 unless set. Allow a gigabyte of memory for each.";
+    maxBuilds = optional types.ints.positive "Systems to evaluate and build at once; 2 unless set. Allow 1.5 GB of memory for each.";
     timeout = optional duration "The limit for a build, however long a host waits; 24 hours unless set.";
     priorityHosts = list "Hosts that go ahead of the others in the queue. A running build is not interrupted. `fleet.nix` gives its prod hosts.";
     allowRefs = list "Patterns of branches and tags. With any, only commits that they reach are built.";

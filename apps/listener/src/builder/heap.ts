@@ -4,7 +4,8 @@ import type { Environment } from "@homelab-deploy/rebuild";
 const MIB = 2 ** 20;
 /** The most that Nix starts with by itself. A NixOS system outgrows that, and then waits for garbage collections. */
 const NIX_HEAP = 384 * MIB;
-const MAX_HEAP = 2048 * MIB;
+/** Enough for a NixOS system, and little more than it needs anyway, where a parent slice has a limit that we cannot see. */
+const MAX_HEAP = 1024 * MIB;
 /** Most of the memory stays free for builds. */
 const SHARE = 1 / 4;
 
@@ -14,7 +15,7 @@ export function withLargerHeap(env: Environment, maxBuilds: number, freeBytes: n
   return heap > NIX_HEAP ? { GC_INITIAL_HEAP_SIZE: String(heap), ...env } : env;
 }
 
-/** The second is the unit's MemoryMax, if it has one. */
+/** Capped by the unit's MemoryMax, if it has one. */
 function freeMemory(): number {
   return Math.min(freemem(), process.constrainedMemory() || Infinity);
 }
