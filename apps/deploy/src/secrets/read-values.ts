@@ -4,7 +4,7 @@ import type { Environment } from "@homelab-deploy/command-line";
 import { formatBytes, formatDuration, MAX_PUSH_BYTES, MAX_SECRET_BYTES, Problem } from "@homelab-deploy/protocol";
 import type { Commands } from "./choose.ts";
 
-/** Time to find a hardware key. */
+/** Long enough for the user to fetch and touch a hardware key. */
 const DEADLINE_MS = 10 * 60_000;
 const NOTHING_SENT = "Nothing was sent to any host.";
 

@@ -38,7 +38,7 @@ export interface FleetHost extends Address {
   optional?: boolean;
   secrets?: Record<string, string>;
   key: string;
-  /** Otherwise only the host has the private half. */
+  /** Whether this machine has the key's seed. If not, only the host does. */
   hasSeed: boolean;
 }
 

@@ -7,7 +7,7 @@ import type { Cache } from "./cache/open.ts";
 import { pingStore } from "./ping-store.ts";
 import type { BuilderSettings } from "./settings.ts";
 
-/** The host that asks has a deadline of its own. */
+/** Short, so that the answer arrives before the host that asks gives up. */
 const WAIT_MS = 1000;
 const GIT_TIMEOUT_MS = 10_000;
 const GIB = 2 ** 30;

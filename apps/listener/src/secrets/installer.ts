@@ -100,7 +100,7 @@ export class Installer {
       const found = new SecretFile(this.system.root, declaration.path).compare(value);
       return fits(found, permissionsOf(declaration, this.system.root));
     } catch {
-      // A push tells what is wrong with the path or the owner.
+      // A bad path or owner counts as a mismatch, and the next install reports the cause.
       return false;
     }
   }

@@ -87,7 +87,7 @@ export class Confirmer {
     const [missing] = missingTools(requiredTools(job));
     if (missing) return { problem: missing.message, lockedOut: "passing" };
     if (flake === flakeHash(job) && !reached?.repository) return undefined;
-    // In case the job gives up before git does.
+    // A provisional failure, because the job may time out before git answers.
     if (!this.job.dir.confirmation.read()?.lockedOut)
       tell({ problem: "Its --flake-url gives no answer.", lockedOut: "passing" });
     const problem = await this.askRepository();

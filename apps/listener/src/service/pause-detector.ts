@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 
 const TICK_MS = 5000;
-/** A timer on a busy machine is late by less. */
+/** A timer this late means a suspend or a freeze. Load alone delays it less. */
 const PAUSE_MS = TICK_MS + 2000;
 
 /** Clocks that nobody sets. Only the second goes on while the machine is suspended. */

@@ -87,7 +87,7 @@ export class Relay {
   }
 
   private async pass(): Promise<void> {
-    // Read before the events, so that none of them can follow it.
+    // The result is read first, so that every event that was written before it is also sent before it.
     const result = this.watch.result();
     this.logNewEvents(result);
     if (this.watch.job.record.follows) this.skipNewEvents(result);

@@ -24,7 +24,7 @@ export async function claimStateDir(stateDir: string): Promise<void> {
     mkdirSync(stateDir, { recursive: true, mode: 0o700 });
     file.write({ process: ownProcessId() });
   } catch (cause) {
-    // With a full disk the listener is still wanted, to say so.
+    // The listener starts even with a full disk, to tell clients that it is full.
     if (errnoOf(cause) === "ENOSPC") return;
     if (cause instanceof UsageProblem) throw cause;
     throw new UsageProblem(

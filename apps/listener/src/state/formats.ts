@@ -206,7 +206,7 @@ export const Approval = v.object({
   conditions: v.string(),
   /** When git last answered. */
   at: v.number(),
-  /** It has been asked since, in vain. */
+  /** A later query to git has failed, so this may be out of date. */
   unconfirmed: v.optional(v.boolean()),
   /** Why this may not be the branch that was meant. */
   doubt: v.optional(v.string()),

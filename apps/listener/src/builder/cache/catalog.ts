@@ -15,7 +15,7 @@ export class Catalog {
     return this.closures.has(system) && !this.outdated.has(system);
   }
 
-  /** It is still served until it is added again. */
+  /** Marks a system's closure as outdated. The cache serves it until it is added again. */
   outdate(system: string): void {
     if (this.closures.has(system)) this.outdated.add(system);
   }

@@ -16,7 +16,7 @@ const PRIORITY = 30;
 const NAR_TYPE = "application/x-nix-nar";
 
 export interface CacheLimits extends SlotLimits {
-  /** How long a client may take nothing. */
+  /** How long a download may stall before it is closed. */
   stallSeconds: number;
 }
 

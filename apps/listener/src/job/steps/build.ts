@@ -54,7 +54,7 @@ export async function dryActivate(pin: Pin, system: string, context: JobContext)
   const { fault, output } = await stoppable("dry run", context.settings.timeoutMs, remedy, context, (control) =>
     activation.dryRun(control),
   ).catch(async (error: unknown) => {
-    // Its unit would go on holding the lock.
+    // The dry run's unit would otherwise keep the switch lock.
     await endOwnSwitch("harmless", context);
     throw error;
   });
