@@ -42,8 +42,8 @@ in
       assertions = lib.optional inFleet {
         assertion = listed || switchedOff;
         message = ''
-          fleet.nix does not list the host "${hostname}". Run hd-deploy init --host ${hostname}:TIER, or set
-          services.homelab-deploy.listener.hostname to a name that it lists, or .enable to false.
+          fleet.nix does not list the host "${hostname}". Run hd-deploy init --host ${hostname}:TIER, or set networking.hostName
+          or services.homelab-deploy.listener.hostname to a name that it lists, or the listener's enable to false.
         '';
       };
     }

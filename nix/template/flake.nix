@@ -5,7 +5,7 @@
   inputs.nixpkgs.url = "github:NixOS/nixpkgs/nixos-unstable";
   inputs.homelab-deploy.url = "git+https://git.example.com/you/homelab-deploy";
 
-  outputs = { nixpkgs, homelab-deploy, ... }:
+  outputs = { self, nixpkgs, homelab-deploy, ... }:
     let
       host = name: modules: nixpkgs.lib.nixosSystem {
         modules = modules ++ [

@@ -19,7 +19,7 @@ export const forget: Command = defineCommand({
     const unseen = hostnames.find((hostname) => !seen.includes(hostname));
     if (unseen !== undefined) {
       const remedy = listed.includes(unseen)
-        ? "It is expected because the inventory lists it: remove it there."
+        ? "It is expected because the inventory lists it: remove it from hosts.json or config.toml."
         : undefined;
       throw new UsageProblem(`No host ${quote(unseen)} has been seen.${didYouMean(unseen, seen)}`, remedy);
     }
