@@ -8,8 +8,9 @@ let
   isUnder = dir: path: lib.hasPrefix "${lib.removeSuffix "/" (toString dir)}/" "${path}/";
   mounts = lib.attrValues config.fileSystems;
   # The secrets are installed before these are mounted, and would lie hidden beneath them.
-  lateMounts = map (mount: mount.mountPoint) (lib.filter (mount: !utils.fsNeededForBoot mount) mounts)
-    ++ map (mount: mount.where) (lib.filter (mount: !isUnder mount.where "/run") config.systemd.mounts);
+  lateMounts = lib.filter (dir: !lib.elem dir (utils.pathsNeededForBoot ++ [ "/run" ]))
+    (map (mount: mount.mountPoint) (lib.filter (mount: !mount.neededForBoot) mounts)
+      ++ map (mount: mount.where) (lib.filter (mount: mount.enable) config.systemd.mounts));
   isRemote = mount: lib.elem "_netdev" mount.options || builtins.match "nfs4?|cifs|smb3|ceph|glusterfs|(fuse\\.)?sshfs" mount.fsType != null;
   # The listener has a /tmp of its own, and could not see a file there.
   offLimits = [ builtins.storeDir "/tmp" "/var/tmp" parts.stateDir ] ++ lib.optional (listener.nkeyFile != null) listener.nkeyFile;
@@ -25,7 +26,7 @@ let
     (check name (!lib.any (dir: isUnder dir path) offLimits)
       ".path must not be in the Nix store, /tmp or the listener's state directory, or be the listener's key.")
     (check name (!lib.any (dir: isUnder dir path) lateMounts)
-      ".path is on a file system that is mounted too late. Keep the default path, or set that one's neededForBoot.")
+      ".path is on a file system that is mounted too late. Keep the default path, or choose one on a file system with neededForBoot, such as /persist itself.")
     (check name (lib.count (other: other.path == path || lib.hasPrefix "${path}/" other.path) (lib.attrValues secrets) == 1)
       ".path is also the path, or a directory, of another secret.")
     (check name (exists config.users.users owner)

@@ -6,6 +6,7 @@ import {
   mkdirSync,
   readdirSync,
   readFileSync,
+  renameSync,
   rmSync,
   statSync,
   symlinkSync,
@@ -70,6 +71,25 @@ test("a file that was at the path before is there again once the secret is dropp
   }
 });
 
+test("no file of another tool is lost, whatever happens to the secret's file meanwhile", async () => {
+  await using lab = setUp();
+  const [declare, drop] = [() => lab.install({ db: { path: "/keys/db" } }), () => lab.install({})];
+  lab.write("root/keys/db", "first");
+  await declare();
+  rmSync(lab.path("root/keys/db"));
+  await drop();
+  expect(lab.read("root/keys/db")).toBe("first");
+
+  await declare();
+  renameSync(lab.write("root/keys/next", "second"), lab.path("root/keys/db"));
+  expect((await drop()).stderr).toContain("warning: /keys/db is no longer a secret's path");
+  await declare();
+  await drop();
+  const files = readdirSync(lab.path("root/keys")).sort();
+  expect(files.map((name) => lab.read(`root/keys/${name}`))).toEqual(["first", "second"]);
+  expect(lab.read("root/keys/db")).toBe("second");
+});
+
 test("it never writes through a link, and a bad manifest installs nothing", async () => {
   await using lab = setUp();
   lab.write("outside/file", "untouched");
@@ -77,7 +97,9 @@ test("it never writes through a link, and a bad manifest installs nothing", asyn
   symlinkSync(lab.path("outside"), lab.path("root/run/link"));
   for (const name of ["db", ".db.new"]) symlinkSync(lab.path("outside/file"), lab.path(`root/run/${name}`));
   expect((await lab.install({ db: { path: "/run/link/file" } })).stderr).toContain("/run/link is a link");
-  expect((await lab.install({ db: { path: "/run/dir" } })).stderr).toMatch(/db at \/run\/dir: EISDIR/);
+  expect((await lab.install({ db: { path: "/run/dir" } })).stderr).toMatch(
+    /db at \/run\/dir: A directory is in its place/,
+  );
   expect((await lab.install({ db: { path: "/run/db" } })).code).toBe(0);
   expect([lab.read("outside/file"), lab.read("root/run/db")]).toEqual(["untouched", "sample\n"]);
 

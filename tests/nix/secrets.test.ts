@@ -77,8 +77,11 @@ describeUnless(NO_NIXPKGS, "secrets in a whole NixOS system", () => {
       lab,
       `let ${PRELUDE}
         disk = { device = "/dev/vdb"; fsType = "ext4"; };
-        fileSystems = { "/data" = disk; "/persist" = disk // { neededForBoot = true; }; "/nas" = disk // { fsType = "nfs"; }; };
-        host = hostWith { inherit fileSystems; services.homelab-deploy.listener.stateDir = "/nas/state";
+        fileSystems = { "/data" = disk; "/persist" = disk // { neededForBoot = true; }; "/nas" = disk // { fsType = "nfs"; }; "/run" = disk; };
+        mount = where: { inherit where; what = "/persist\${where}"; };
+        host = hostWith { inherit fileSystems;
+        systemd.mounts = [ (mount "/var/lib") (mount "/srv") (mount "/off" // { enable = false; }) ];
+        services.homelab-deploy.listener.stateDir = "/nas/state";
         services.homelab-deploy.secrets = lib.mapAttrs (_: more: { command = "true"; } // more) {
           fine = { owner = "1234"; };
           "a b" = { };
@@ -90,6 +93,9 @@ describeUnless(NO_NIXPKGS, "secrets in a whole NixOS system", () => {
           key.path = "/run/nkey";
           late.path = "/data/x";
           early.path = "/persist/x";
+          initrd.path = "/var/lib/x";
+          mounted.path = "/srv/x";
+          off.path = "/off/x";
           owner.owner = "absent";
           relative.path = "run/x";
           store.path = "\${builtins.storeDir}/x";
@@ -104,6 +110,7 @@ describeUnless(NO_NIXPKGS, "secrets in a whole NixOS system", () => {
       "group.group",
       "key.path",
       "late.path",
+      "mounted.path",
       "owner.owner",
       "relative.path",
       "store.path",

@@ -13,8 +13,11 @@ const APP = simpleService(`/bin/sh -ec 'cat ${PATH} >> /var/lib/app/starts; grep
   StateDirectory: "app",
 });
 
+const unit = (script, { wantedBy = ["multi-user.target"], ...unitConfig } = {}, more = {}) =>
+  renderService({ wantedBy, unitConfig, serviceConfig: { ExecStart: `/bin/sh -ec '${script}'`, ...more } });
+
 /** A system with the manifest, activation script and unit that the Nix code generates. */
-async function systemWith(site: Site, note: string, secrets: object, units: object) {
+async function systemWith(site: Site, note: string, secrets: object, units: object, healthTimeout = 2) {
   // The stand-in's store paths are not known beforehand, and its units' directory is what outlasts a boot.
   const atBoot = `/etc/systemd/system/secrets-${note}.json`;
   const { manifest, script, service } = await evalNix(
@@ -25,6 +28,7 @@ async function systemWith(site: Site, note: string, secrets: object, units: obje
   const has = Object.keys(secrets).length > 0;
   return {
     note,
+    listener: { healthTimeout, ignoreUnits: ["ignored.service"] },
     files: { [atBoot.slice(1)]: manifest, ...(has && { "etc/homelab-deploy/secrets.json": manifest }) },
     activate: `id app || useradd --system app\n${script.replace("MANIFEST", `'"$system"'${atBoot}`)}`,
     units: { ...units, ...(has && { "homelab-deploy-secrets.service": renderService(service) }) },
@@ -114,8 +118,6 @@ describeUnless(CANNOT_BOOT, "secrets under systemd", () => {
   test("a push fails for each unit that it takes down or cannot restart, and the next one starts them again", async () => {
     await using site = await Site.start();
     const { push } = adminOf(site);
-    const unit = (script, { wantedBy = ["multi-user.target"], ...unitConfig } = {}, more = {}) =>
-      renderService({ wantedBy, unitConfig, serviceConfig: { ExecStart: `/bin/sh -ec '${script}'`, ...more } });
     const units = {
       "prepare.service": unit(`grep -qv early ${PATH}`, {}, { Type: "oneshot", RemainAfterExit: true }),
       "main.service": unit(`grep -qv late ${PATH}; exec sleep 600`, {
@@ -144,5 +146,59 @@ describeUnless(CANNOT_BOOT, "secrets under systemd", () => {
     expect((await push("other")).message).toMatch(
       /^stubborn.service has not restarted.*\nInstalled db\nRestarted prepare/,
     );
+    await site.commit(await systemWith(site, "fewer", { db: { path: PATH, restartUnits: ["copy"] } }, units));
+    expect((await site.deploy()).warnings).toContainEqual(expect.stringContaining("an earlier value of db"));
+    expect(await push("other")).toMatchObject({ status: "completed", message: "Restarted copy.service" });
+  });
+
+  test("a push waits for a slow dependant, restarts a socket with its service, and names the units that stay down", async () => {
+    await using site = await Site.start();
+    const { push } = adminOf(site);
+    const units = {
+      "db.service": unit("exec sleep 600"),
+      "web.service": unit(
+        "exec sleep 600",
+        { Requires: "db.service", After: "db.service" },
+        { ExecStartPre: "/bin/sleep 3" },
+      ),
+      "once.service": unit(
+        "touch /run/done",
+        { ConditionPathExists: "!/run/done" },
+        { Type: "oneshot", RemainAfterExit: true },
+      ),
+      "ignored.service": unit(`grep -q good ${PATH}`, {}, { Type: "oneshot", RemainAfterExit: true }),
+      "api.socket": "[Socket]\nListenStream=/run/api.sock\n",
+      "api.service": unit("exec sleep 600", { wantedBy: [] }),
+    };
+    const restartUnits = ["db", "once", "ignored", "api.socket"];
+    await push("good");
+    await site.commit(await systemWith(site, "kinds", { db: { path: PATH, restartUnits } }, units, 60));
+    expect(await site.deploy()).toMatchObject({ status: "completed" });
+    await site.web1.sh("systemctl start api.socket api.service");
+
+    expect(await push("new")).toMatchObject({
+      status: "completed",
+      message: "Installed db\nRestarted db.service, api.socket, api.service",
+      warnings: [
+        "once.service is skipped by a condition after its restart",
+        "ignored.service is ignored, and has failed after its restart",
+      ],
+    });
+    expect(await site.web1.sh("systemctl is-active web api.socket")).toBe("active\nactive");
+  });
+
+  test("a job that happens to fail during a push is not run again by the next", async () => {
+    await using site = await Site.start();
+    const { push } = adminOf(site);
+    const units = {
+      "db.service": unit("[ ! -e /run/due ] || systemctl start --no-block backup; rm -f /run/due; exec sleep 600"),
+      "backup.service": unit("echo ran >> /run/backups; false", { wantedBy: [] }, { Type: "oneshot" }),
+    };
+    await push("good");
+    await site.commit(await systemWith(site, "job", { db: { path: PATH, restartUnits: ["db"] } }, units));
+    await site.deploy();
+    await site.web1.sh("touch /run/due");
+    expect((await push("new")).message).toStartWith("backup.service has failed");
+    expect([(await push("new")).status, await site.web1.sh("cat /run/backups")]).toEqual(["completed", "ran"]);
   });
 });

@@ -15,7 +15,7 @@ import { failure, type Outcome } from "../job/outcome.ts";
 import { readBaseline } from "../job/steps/baseline.ts";
 import { build, builtEarlier, dryActivate } from "../job/steps/build.ts";
 import { change, requireStill } from "../job/steps/change.ts";
-import { checkSecrets } from "../job/steps/check-secrets.ts";
+import { checkSecrets, warnOfDueRestarts } from "../job/steps/check-secrets.ts";
 import { type EarlyUnits, readUnitsEarly } from "../job/steps/early-units.ts";
 import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
 import { surveyReach } from "../job/steps/reachability.ts";
@@ -88,7 +88,9 @@ async function install(action: DeployAction, pin: Pin, target: Target, context: 
     requireStill(setsProfile(action) ? { ...tried, profile: target.profile } : tried, context);
     return { message: describeSuccess(action, target, system.snapshot().generation) };
   });
-  if (!outcome.error) await rotateGenerations(context);
+  if (outcome.error) return outcome;
+  bestEffort(() => warnOfDueRestarts(context));
+  await rotateGenerations(context);
   return outcome;
 }
 

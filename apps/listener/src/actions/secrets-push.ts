@@ -35,7 +35,9 @@ export async function secretsPush(request: RequestOf<"secrets-push">, context: J
   if (missing.length > 0) reporter.warn(`the running system declares ${describeMissing(missing, settings.hostname)}`);
   // A service must not start on half of its new secrets.
   const { restarted, failures } =
-    problems.length > 0 ? { restarted: [], failures: [] } : await restartDue(installer, context);
+    problems.length > 0
+      ? { restarted: [], failures: [] }
+      : await restartDue(installer, [...pushed, ...replaced], context);
 
   const kept = fresh.map(({ name }) => name).filter((name) => !Object.hasOwn(manifest, name));
   const done = [
@@ -53,17 +55,24 @@ export async function secretsPush(request: RequestOf<"secrets-push">, context: J
   return { message: done.join("\n") || `${plural(values.length, "secret")} unchanged`, changed };
 }
 
+/** Restarts the units that lack the present value of one of these secrets. */
 async function restartDue(
   installer: Installer,
+  names: string[],
   context: JobContext,
 ): Promise<{ restarted: string[]; failures: string[] }> {
-  const due = Object.entries(installer.restartsDue).map(([name, units]) => [name, units.map(fullUnitName)] as const);
+  const due = Object.entries(installer.restartsDue)
+    .filter(([name]) => names.includes(name))
+    .map(([name, units]) => [name, units.map(fullUnitName)] as const);
   const listed = [...new Set(due.flatMap(([, units]) => units))];
-  const { restarted, failed } = await restartUnits(listed, context);
+  const { restarted, failed, stillDue } = await restartUnits(listed, context);
   // A unit that no secret lists went down with one of them, and nothing tells with which.
-  const stillDue = (units: string[]): string[] =>
-    [...failed.keys()].filter((unit) => units.includes(unit) || !listed.includes(unit));
-  installer.noteRestarts(Object.fromEntries(due.map(([name, units]) => [name, stillDue(units)])));
+  const dueOf = (units: string[]): string[] =>
+    stillDue.filter((unit) => units.includes(unit) || !listed.includes(unit));
+  installer.noteRestarts({
+    ...installer.restartsDue,
+    ...Object.fromEntries(due.map(([name, units]) => [name, dueOf(units)])),
+  });
   // No journal is quoted, because a service may print the value that it cannot use.
   const failures = [...failed].map(
     ([unit, trouble]) => `${unit} ${trouble}. See: hd-deploy logs ${context.settings.hostname} --unit ${unit}`,

@@ -27,6 +27,8 @@ export interface Installation {
   /** The names whose file was written anew. */
   replaced: string[];
   missing: string[];
+  /** The paths of dropped secrets where a file stays, because something else has written to it. */
+  left: string[];
   problems: string[];
 }
 
@@ -62,7 +64,7 @@ export class Installer {
 
   /** One that fails does not keep the others from their services. `isPush`: the units run already, or have tried to. */
   install(manifest: Manifest, isPush: boolean): Installation {
-    const result: Installation = { replaced: [], missing: [], problems: [] };
+    const result: Installation = { replaced: [], missing: [], left: [], problems: [] };
     const attempt = (what: string, step: () => void): void => {
       try {
         step();
@@ -70,9 +72,12 @@ export class Installer {
         result.problems.push(`Cannot ${what}: ${messageOf(error)}`);
       }
     };
+    this.noteRestarts(dueUnder(manifest, this.state));
     const paths = Object.values(manifest).map(({ path }) => path);
     for (const [path, mark] of Object.entries(this.state.files).filter(([path]) => !paths.includes(path))) {
-      attempt(`remove ${path}`, () => new SecretFile(this.system.root, path).remove(mark));
+      attempt(`remove ${path}`, () => {
+        if (new SecretFile(this.system.root, path).remove(mark)) result.left.push(path);
+      });
       delete this.state.files[path];
     }
     for (const [name, declaration] of Object.entries(manifest)) {
@@ -85,7 +90,6 @@ export class Installer {
     const isDeclared = (name: string): boolean => Object.hasOwn(manifest, name);
     for (const name of Object.keys(this.state.manifest)) if (!isDeclared(name)) this.state.dropped[name] = Date.now();
     this.save({ manifest });
-    this.noteRestarts(Object.fromEntries(Object.entries(this.restartsDue).filter(([name]) => isDeclared(name))));
     return result;
   }
 
@@ -132,6 +136,17 @@ export class Installer {
     if (needed) this.file.write(this.state);
     else bestEffort(() => this.file.write(this.state));
   }
+}
+
+/** The restarts that are still due under a new manifest. A secret whose list has changed needs the units that it now lists. */
+function dueUnder(manifest: Manifest, { manifest: earlier, restartsDue }: Installed): Installed["restartsDue"] {
+  const stillDue = Object.entries(manifest).filter(([name]) => Object.hasOwn(restartsDue, name));
+  return Object.fromEntries(
+    stillDue.map(([name, { restartUnits }]) => {
+      const isSameList = Bun.deepEquals(restartUnits, earlier[name]?.restartUnits);
+      return [name, (isSameList && restartsDue[name]) || restartUnits];
+    }),
+  );
 }
 
 function fits(found: Found | undefined, { uid, gid, mode }: Permissions): boolean {

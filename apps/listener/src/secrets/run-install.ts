@@ -38,7 +38,15 @@ export async function runInstall(args: string[]): Promise<number> {
   const values = readFlags(flags, scanned, process.env);
   const systemRoot = values["system-root"];
   const stateDir = values["state-dir"] ?? join(systemRoot, "var/lib/homelab-deploy");
-  const { missing, problems } = new Installer({ stateDir, systemRoot }).install(readManifest(values.manifest), false);
+  const { missing, left, problems } = new Installer({ stateDir, systemRoot }).install(
+    readManifest(values.manifest),
+    false,
+  );
+  for (const path of left)
+    print(
+      `warning: ${path} is no longer a secret's path, and stays because something else has changed it.`,
+      process.stderr,
+    );
   if (missing.length > 0) {
     const lack = `This host lacks these secrets: ${missing.join(", ")}. hd-deploy secrets push sends them.`;
     if (values["allow-missing"]) print(`warning: ${lack}`, process.stderr);

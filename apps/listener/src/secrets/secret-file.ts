@@ -52,8 +52,10 @@ export class SecretFile {
    */
   replace(value: Buffer, { uid, gid, mode }: Permissions, keepEarlier: boolean): Stats | undefined {
     return this.inDirectory(true, (dir) => {
-      const [file, earlier] = [`${dir}/${basename(this.path)}`, this.earlierIn(dir)];
-      if (keepEarlier && statsOf(file)?.isDirectory() === false && !statsOf(earlier)) linkSync(file, earlier);
+      const file = `${dir}/${basename(this.path)}`;
+      const found = statsOf(file);
+      if (found?.isDirectory()) throw new Problem("A directory is in its place.", "Declare the path of a file.");
+      if (found && keepEarlier) this.keepEarlier(dir, found);
       // Always the same name, so that the next install clears what a crash has left.
       const staged = `${dir}/.${basename(this.path)}.new`;
       rmSync(staged, { force: true });
@@ -72,15 +74,29 @@ export class SecretFile {
     });
   }
 
-  /** Puts back what was there before, if anything was. Only if this is still the file with this mark: sops-nix or agenix may have taken the path over. */
-  remove(mark: string): void {
-    this.inDirectory(false, (dir) => {
+  /**
+   * Removes the file with this mark, and puts back what was there before it. Any other file stays, because sops-nix or
+   * agenix may have taken the path over. Returns whether one does.
+   */
+  remove(mark: string): boolean {
+    const isTakenOver = this.inDirectory(false, (dir) => {
       const file = `${dir}/${basename(this.path)}`;
       const stats = statsOf(file);
-      if (!stats || markOf(stats) !== mark) return;
+      if (stats && markOf(stats) !== mark) return true;
       if (statsOf(this.earlierIn(dir))) renameSync(this.earlierIn(dir), file);
-      else rmSync(file);
+      else rmSync(file, { force: true });
+      return false;
     });
+    return isTakenOver === true;
+  }
+
+  private keepEarlier(dir: string, found: Stats): void {
+    const earlier = this.earlierIn(dir);
+    const kept = statsOf(earlier);
+    if (kept?.ino === found.ino) return;
+    // From before someone else took the path over. It is no longer the one to put back, but may be the only copy.
+    if (kept) renameSync(earlier, `${earlier}.${Date.now()}`);
+    linkSync(`${dir}/${basename(this.path)}`, earlier);
   }
 
   private earlierIn(dir: string): string {

@@ -40,3 +40,10 @@ export function hasDamagedSecret(running: string | null, settings: JobSettings):
     return true;
   }
 }
+
+/** The running system's secrets whose units have not been restarted since their files changed. */
+export function awaitingRestart(running: string | null, settings: JobSettings): string[] {
+  const declared = declaredBy(running);
+  if (declared.length === 0) return [];
+  return Object.keys(new Installer(settings).restartsDue).filter((name) => declared.includes(name));
+}

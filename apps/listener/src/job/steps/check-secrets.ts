@@ -1,5 +1,6 @@
 import { Fault } from "@homelab-deploy/protocol";
 import { describeMissing, missingSecrets } from "../../secrets/missing.ts";
+import { awaitingRestart } from "../../secrets/states.ts";
 import type { Target } from "../activation/activation.ts";
 import type { JobContext } from "../context.ts";
 
@@ -11,4 +12,13 @@ export function checkSecrets({ running, profile }: Target, reaction: "refuse" | 
   const lack = `system declares ${describeMissing(missing, settings.hostname)}`;
   if (reaction === "refuse") throw new Fault("missing_secret", `This ${lack}`);
   reporter.warn(`this ${lack}`);
+}
+
+/** An activation writes a secret's file, but only a push restarts its units. */
+export function warnOfDueRestarts({ system, settings, reporter }: JobContext): void {
+  const names = awaitingRestart(system.snapshot().running, settings);
+  if (names.length === 0) return;
+  reporter.warn(
+    `units may still use an earlier value of ${names.join(", ")}. Run: hd-deploy secrets push ${settings.hostname}`,
+  );
 }
