@@ -125,7 +125,7 @@ describeUnless(CANNOT_BOOT, "secrets under systemd", () => {
         After: "prepare.service",
       }),
       "copy.service": unit(`cp ${PATH} /run/copy`, {}, { Type: "oneshot" }),
-      "worker@.service": unit("exec sleep 600", { wantedBy: [] }),
+      "worker@.service": unit(`grep -q quit ${PATH} || exec sleep 600`, { wantedBy: [] }),
       "stubborn.service": unit("exec sleep 600", { wantedBy: [], RefuseManualStop: true }),
     };
     const restartUnits = ["prepare", "copy", "worker@.service", "stubborn"];
@@ -142,6 +142,7 @@ describeUnless(CANNOT_BOOT, "secrets under systemd", () => {
       expect((await push("mended")).message).toMatch(/^Installed db\nRestarted (?=.*main)(?=.*worker@1)/);
       expect(await site.web1.sh("systemctl is-active main; cat /run/copy")).toBe("active\nmended");
     }
+    expect((await push("quit")).message).toStartWith("worker@1.service is not running after its restart");
     await site.web1.sh("systemctl start stubborn");
     expect((await push("other")).message).toMatch(
       /^stubborn.service has not restarted.*\nInstalled db\nRestarted prepare/,
@@ -181,7 +182,7 @@ describeUnless(CANNOT_BOOT, "secrets under systemd", () => {
       message: "Installed db\nRestarted db.service, api.socket, api.service",
       warnings: [
         "once.service is skipped by a condition after its restart",
-        "ignored.service is ignored, and has failed after its restart",
+        "ignored.service is ignored, and down after its restart",
       ],
     });
     expect(await site.web1.sh("systemctl is-active web api.socket")).toBe("active\nactive");

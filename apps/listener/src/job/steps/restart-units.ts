@@ -1,7 +1,8 @@
 import type { Finding } from "@homelab-deploy/protocol";
-import { capture, readInvocations, readUnits, systemctl, type Unit } from "@homelab-deploy/rebuild";
+import { capture, matchesUnit, readInvocations, readUnits, type Unit } from "@homelab-deploy/rebuild";
 import type { JobContext } from "../context.ts";
 import { type Baseline, readBaseline } from "./baseline.ts";
+import { chooseUnits, isSocket, servicesBehind } from "./units-to-restart.ts";
 import { checksOf, examine } from "./verify.ts";
 
 export interface Restarts {
@@ -14,36 +15,66 @@ export interface Restarts {
 
 /** Restarts units, and judges all of the host's as a deploy does. */
 export async function restartUnits(names: string[], context: JobContext): Promise<Restarts> {
-  const { env, system, reporter, settings } = context;
+  const { env, system, reporter } = context;
   if (names.length > 0 && !system.hasSystemd) reporter.warn(`there is no systemd to restart ${names.join(", ")}`);
   const due = names.length > 0 && system.hasSystemd ? await chooseUnits(names, context) : [];
   if (due.length === 0) return { restarted: [], failed: new Map(), stillDue: [] };
   const { excused, running } = await readBaseline(system.snapshot(), context);
   const earlierRuns = await readInvocations(due, env);
 
-  // A unit that has crashed on the old value may have used up its starts.
-  await systemctl(["reset-failed", "--", ...due], env).catch(() => {});
-  const signal = AbortSignal.timeout(settings.timeoutMs);
-  const exit = await capture({ argv: ["systemctl", "restart", "--", ...due], env, signal }).catch(() => undefined);
+  const succeeded = await restart(due, context);
   reporter.phase("verify");
   const baseline = { excused: excused.filter((name) => !due.includes(name)), running: [...running, ...due] };
   const failed = new Map((await awaitUnits(baseline, context)).map(({ topic, message }) => [topic, message]));
 
   const [runs, units] = await Promise.all([readInvocations(due, env), readUnits(env, due)]);
-  const down = due.filter((name) => !failed.has(name) && !isUp(units.get(name)));
-  for (const name of down) reporter.warn(`${name} ${whyDown(units.get(name))} after its restart`);
+  const spared: string[] = [];
   for (const [at, name] of due.entries()) {
-    const isSameRun = runs[at] && runs[at] === earlierRuns[at];
-    if (isSameRun && !failed.has(name) && !down.includes(name)) failed.set(name, "has not restarted");
+    if (failed.has(name)) continue;
+    const unit = units.get(name);
+    if (isUp(unit)) {
+      if (runs[at] && runs[at] === earlierRuns[at]) failed.set(name, "has not restarted");
+    } else if (unit?.idle === "condition" || matchesUnit(name, checksOf(context).ignoredUnits ?? [])) {
+      reporter.warn(
+        `${name} is ${unit?.idle === "condition" ? "skipped by a condition" : "ignored, and down"} after its restart`,
+      );
+      spared.push(name);
+    } else failed.set(name, "is not running after its restart");
   }
   // systemctl does not say which unit it has failed or timed out for.
-  const isExplained = exit?.code === 0 || (exit && down.some((name) => units.get(name)?.failed));
-  if (!isExplained && failed.size === 0) for (const name of due) failed.set(name, "may not have started");
+  if (!succeeded && failed.size === 0 && !spared.some((name) => units.get(name)?.failed))
+    for (const name of due) failed.set(name, "may not have started");
   return {
-    restarted: due.filter((name) => !failed.has(name) && !down.includes(name)),
+    restarted: due.filter((name) => !failed.has(name) && !spared.includes(name)),
     failed,
     stillDue: [...failed.keys()].filter((name) => baseline.running.includes(name)),
   };
+}
+
+/** Returns whether systemctl has succeeded in time. */
+async function restart(names: string[], { env, settings }: JobContext): Promise<boolean> {
+  const signal = AbortSignal.timeout(settings.timeoutMs);
+  const tell = async (verb: string, units: string[]): Promise<boolean> => {
+    if (units.length === 0) return true;
+    const exit = await capture({ argv: ["systemctl", verb, "--", ...units], env, signal }).catch(() => undefined);
+    return exit?.code === 0;
+  };
+  // A unit that has crashed on the old value may have used up its starts.
+  await tell("reset-failed", names);
+  // systemd does not start a socket while its service runs.
+  const sockets = names.filter(isSocket);
+  await tell(
+    "stop",
+    (await servicesBehind(sockets, env)).filter((name) => names.includes(name)),
+  );
+  const results = [
+    await tell("restart", sockets),
+    await tell(
+      "restart",
+      names.filter((name) => !isSocket(name)),
+    ),
+  ];
+  return results.every(Boolean);
 }
 
 /** Gives the units until the health timeout to be well, and returns what is wrong then. Each round watches them for a second. */
@@ -58,44 +89,7 @@ async function awaitUnits(baseline: Baseline, context: JobContext): Promise<Find
   }
 }
 
+/** Also where it has done its work and ended, as it is meant to. */
 function isUp(unit: Unit | undefined): boolean {
-  return Boolean(unit && !unit.failed && (unit.active || unit.starting || unit.idle === "finished"));
-}
-
-function whyDown(unit: Unit | undefined): string {
-  if (unit?.failed) return "is ignored, and has failed";
-  return unit?.idle === "condition" ? "is skipped by a condition" : "is not running";
-}
-
-/** Such as app.service for app. */
-export function fullUnitName(name: string): string {
-  return /\.(service|socket|target|timer|path|mount|automount|swap|slice)$/.test(name) ? name : `${name}.service`;
-}
-
-/** Those that run, have failed, or that a switch would start. A template stands for its instances. */
-async function chooseUnits(names: string[], { env, reporter }: JobContext): Promise<string[]> {
-  const isTemplate = (name: string): boolean => name.includes("@.");
-  const units = await readUnits(
-    env,
-    names.filter((name) => !isTemplate(name)),
-  );
-  const instancesOf = (template: string): string[] =>
-    [...units.keys()].filter((name) => name.replace(/@.*\./, "@.") === template);
-  const isWanted = ({ wantedBy = [] }: Unit): boolean => wantedBy.some((other) => units.get(other)?.active);
-
-  const listed = names.flatMap((name) => (isTemplate(name) ? instancesOf(name) : name));
-  // systemd does not start a socket again while its service runs.
-  const sockets = listed.filter((name) => name.endsWith(".socket"));
-  const triggered =
-    sockets.length > 0 ? await systemctl(["show", "--value", "--property=Triggers", "--", ...sockets], env) : "";
-  const behindSockets = triggered.split(/\s+/).filter((name) => units.get(name)?.active);
-
-  return [...new Set([...listed, ...behindSockets])].filter((name) => {
-    const unit = units.get(name);
-    if (unit && (unit.active || unit.failed || unit.starting)) return true;
-    if (!unit || unit.idle === "unloaded") reporter.warn(`there is no unit ${name} to restart`);
-    else if (isWanted(unit)) return true;
-    else reporter.warn(`${name} is not running, and gets the value at its next start`);
-    return false;
-  });
+  return Boolean(unit && !unit.failed && (unit.active || unit.idle === "finished" || unit.idle === "on demand"));
 }
