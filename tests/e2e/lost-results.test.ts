@@ -29,7 +29,7 @@ test("the lost results of many hosts take one question, whose answers from other
 
 test("a host whose every reply was lost is asked in time, while other hosts' first answers trickle in", async () => {
   await using lab = await Lab.start({});
-  const hostnames = ["lost", "quiet", ...Array.from({ length: 32 }, (_, n) => `slow${n}`)];
+  const hostnames = ["lost", "quiet", ...Array.from({ length: 380 }, (_, n) => `slow${n}`)];
   const peer = await announce(lab, hostnames);
   let trickle: Timer;
   lab.defer(() => clearInterval(trickle));
@@ -42,7 +42,7 @@ test("a host whose every reply was lost is asked in time, while other hosts' fir
     // It stays silent, so the client asks for results every two seconds, and looks at the others no more often.
     say("quiet", "accepted");
     const slow = hostnames.slice(2);
-    trickle = setInterval(() => slow.length > 0 && say(slow.pop(), "completed"), 300);
+    trickle = setInterval(() => slow.length > 0 && say(slow.pop(), "completed"), 25);
   });
 
   const done = await lab.cli(["deploy.test.all", "--silence-timeout", "9s", "--json"]);
