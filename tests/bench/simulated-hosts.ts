@@ -1,6 +1,6 @@
 // Runs many listeners in one process, each with its own connection and state. Only their jobs are simulated.
 import { ownProcessId } from "@homelab-deploy/rebuild";
-import { Pauses } from "../../apps/listener/src/service/pauses.ts";
+import { PauseDetector } from "../../apps/listener/src/service/pause-detector.ts";
 import { startService } from "../../apps/listener/src/service/start.ts";
 import { readSettings } from "../../apps/listener/src/settings.ts";
 import { takeMessagesInTurn } from "./in-turn.ts";
@@ -12,7 +12,7 @@ const commit = "0".repeat(40);
 installSigningSwitch();
 takeMessagesInTurn();
 // No machine sleeps here, and thousands of hosts that look at its clock would keep it busy.
-Pauses.prototype.check = () => ({ monotonicMs: 0, uptimeMs: 0 });
+PauseDetector.prototype.check = () => ({ monotonicMs: 0, uptimeMs: 0 });
 
 async function simulateJob({ record, dir }) {
   dir.owner.write({ process: ownProcessId() });
