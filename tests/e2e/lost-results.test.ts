@@ -14,10 +14,12 @@ test("the lost results of many hosts take one question, whose answers from other
   await using lab = await Lab.start({});
   const hostnames = Array.from({ length: 600 }, (_, n) => `host${n}`);
   const peer = await announce(lab, hostnames);
+  let askedAll = false;
   await peer.listen("deploy.test.all", ({ action, reply_to, hosts }) => {
     const say = (hostname, status, error = null) => peer.publish(reply_to, { hostname, status, error, message: "" });
-    // Some hosts may be asked by name before all have fallen silent. Only a question to all gets an answer here.
-    if (action === "result" && hosts) return;
+    // Hosts fall silent one by one, so some may be asked by name before the question to all, and the last ones after it.
+    if (action === "result" && !hosts) askedAll = true;
+    if (action === "result" && !askedAll) return;
     // It has come up after the deploy was sent.
     if (action === "result") say("latecomer", "rejected", "unknown_job");
     for (const hostname of hosts ?? hostnames) say(hostname, action === "result" ? "completed" : "accepted");
