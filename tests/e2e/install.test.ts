@@ -81,10 +81,12 @@ describeUnless(NO_NPM, "npm installs the three commands", () => {
       await run(["sh", "-c", "git init -q && git add -A && git commit -qm release"], { cwd: clone, env: lab.env });
 
       let source = `git+file://${clone}`;
-      // The git URL shows a build from nothing. Here the binaries that are up to date can serve.
-      if (kind === "a packed tarball") {
+      // The git URL shows a build from nothing, of the kind that compiles quicker. The tarball can use today's binaries.
+      if (kind === "a git URL") env.HD_BUILD = "bytecode";
+      else {
         cpSync(`${REPOSITORY}/dist`, `${clone}/dist`, { recursive: true });
-        source = `${clone}/${(await run(["npm", "pack", "--silent"], { cwd: clone, env })).split("\n").at(-1)}`;
+        const withBun = { ...env, PATH: process.env.PATH };
+        source = `${clone}/${(await run(["npm", "pack", "--silent"], { cwd: clone, env: withBun })).split("\n").at(-1)}`;
       }
       lab.write("project/package.json", "{}");
       await run(["npm", "install", source], { cwd: project, env });

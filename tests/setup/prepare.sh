@@ -26,4 +26,10 @@ if [ -n "$systemd_hosts" ]; then
   export TEST_HOST_IMAGE
 fi
 sh tests/setup/bun.sh apps/build.ts
+case $1 in
+  test | tests/soak/main.ts)
+    scratch=${TMPDIR:-$(sh tests/setup/scratch-dir.sh)}
+    [ -z "$scratch" ] || export TMPDIR="$scratch"
+    ;;
+esac
 exec sh tests/setup/bun.sh "$@"

@@ -13,6 +13,6 @@ if [ "${1:-}" = --quick ]; then
 fi
 export QUICK_TESTS
 
-# A lab test spends much of its time waiting, so it takes four workers to keep two cores busy.
+# A lab test spends much of its time waiting, so it takes six workers to keep two cores busy.
 # The timings start the slowest files first, so that none runs alone at the end. --update-timings measures them anew.
-exec sh tests/setup/prepare.sh test --timeout 180000 --parallel=4 --timings=tests/setup/timings.json "$@"
+exec sh tests/setup/prepare.sh test --timeout 180000 --parallel=6 --timings=tests/setup/timings.json "$@"

@@ -1,5 +1,4 @@
 // Deploys again and again while things break. Usage: main.ts [DEPLOYS] [PART...], with SEED in the environment to repeat a run.
-import { readFileSync } from "node:fs";
 import { PARTS, soak } from "./soak.ts";
 
 const deploys = Number(process.argv[2] ?? 2000);
@@ -10,10 +9,6 @@ const parts = process.argv.length > 3 ? [...new Set(process.argv.slice(3))] : Ob
 for (const name of parts)
   if (!Object.hasOwn(PARTS, name))
     throw new Error(`There is no part "${name}". Choose from ${Object.keys(PARTS).join(", ")}.`);
-
-// A lab's power cut loses no write, so waiting for a disk would prove nothing.
-if (/^tmpfs \/dev\/shm tmpfs (?!\S*(noexec|size=\d{1,6}k))/m.test(readFileSync("/proc/mounts", "utf8")))
-  process.env.TMPDIR ??= "/dev/shm";
 
 console.log(`Soaking with ${deploys} deploys, SEED=${seed}`);
 const seconds = () => Math.round(performance.now() / 1000);
