@@ -8,7 +8,8 @@ const ALWAYS = [
   "--no-compile-autoload-bunfig",
 ];
 
-const BUILDS = { small: ["--aot", "--trim"], bytecode: ["--bytecode"] };
+/** Splitting keeps the code that an idle listener never loads out of its memory. */
+const BUILDS = { small: ["--aot", "--trim"], bytecode: ["--bytecode", "--splitting"] };
 
 /** The small build is experimental, so it is the default only where all tests have passed with it. */
 const TESTED = Bun.version === "1.5.0" && process.platform === "linux" && process.arch === "x64";
