@@ -12,6 +12,7 @@ export * from "./nix/download-probe.ts";
 export * from "./nix/evaluate.ts";
 export * from "./nix/explain.ts";
 export * from "./nix/flake-url.ts";
+export * from "./nix/heap.ts";
 export * from "./nix/rebuild.ts";
 export * from "./nix/rebuild-args.ts";
 export * from "./nix/run-command.ts";

@@ -13,14 +13,16 @@ import {
   requireAllowedRef,
   SHA1_BY_DEFAULT,
   withCacheRepair,
+  withLargerHeap,
 } from "@homelab-deploy/rebuild";
 import { claimStateDir } from "../state/claim.ts";
 import type { Cache } from "./cache/open.ts";
-import { withLargerHeap } from "./heap.ts";
 import type { BuilderSettings } from "./settings.ts";
 import type { Systems } from "./systems.ts";
 
 const GIT_TIMEOUT_MS = 10 * 60_000;
+/** Of the free memory, for all evaluations together. The rest stays free for builds. */
+const HEAP_SHARE = 1 / 4;
 
 export interface BuildObserver {
   signal: AbortSignal;
@@ -87,7 +89,7 @@ export class BuildRunner {
         const flakeRef = pinnedRef(settings.flake, await this.resolve(wanted.commit, signal));
         onLines([`evaluating ${wanted.attribute} on the builder...`]);
         this.evaluations++;
-        const roomy = { ...reporting, env: withLargerHeap(this.env, settings.maxBuilds) };
+        const roomy = { ...reporting, env: withLargerHeap(this.env, HEAP_SHARE / settings.maxBuilds) };
         evaluation = await withCacheRepair(() => evaluateSystem(flakeRef, wanted.attribute, { signal }, roomy), {
           env: this.env,
           signal,

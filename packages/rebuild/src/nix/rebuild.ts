@@ -3,6 +3,7 @@ import { type DeployAction, Fault } from "@homelab-deploy/protocol";
 import type { Command, Environment, Exit } from "../process/run.ts";
 import { switchCommand } from "../system/switch.ts";
 import { realPath } from "../system/system.ts";
+import { withLargerHeap } from "./heap.ts";
 import { type CommandResult, type Control, runEvaluating, runExplained } from "./run-command.ts";
 
 export interface RebuildSettings {
@@ -20,6 +21,8 @@ export interface RebuildSettings {
 }
 
 export const RESULT_LINK = "result";
+/** Of the free memory. The host's services come first, so only a host with plenty trades memory for time. */
+const HEAP_SHARE = 1 / 8;
 
 /** nixos-rebuild, in either of its flavours, and the switch that it ends with. */
 export class Rebuild {
@@ -28,7 +31,8 @@ export class Rebuild {
   /** Returns the system's store path. */
   async build(flakeRef: string, control: Control): Promise<string> {
     const argv = this.argv("build", flakeRef);
-    const { exit, fault } = await runEvaluating("nixos-rebuild build", argv, flakeRef, control, this.settings);
+    const roomy = { ...this.settings, env: withLargerHeap(this.settings.env, HEAP_SHARE) };
+    const { exit, fault } = await runEvaluating("nixos-rebuild build", argv, flakeRef, control, roomy);
     this.settings.onExit("build", exit);
     if (fault) throw fault;
     const system = realPath(join(this.settings.workDir, RESULT_LINK));

@@ -1,17 +1,15 @@
 import { freemem } from "node:os";
-import type { Environment } from "@homelab-deploy/rebuild";
+import type { Environment } from "../process/run.ts";
 
 const MIB = 2 ** 20;
 /** The most that Nix starts with by itself. A NixOS system outgrows that, and then waits for garbage collections. */
 const NIX_HEAP = 384 * MIB;
 /** Enough for a NixOS system, and little more than it needs anyway, where a parent slice has a limit that we cannot see. */
 const MAX_HEAP = 1024 * MIB;
-/** Most of the memory stays free for builds. */
-const SHARE = 1 / 4;
 
-/** Lets an evaluation collect its garbage later, where there is memory for that. A size that the admin has set stays. */
-export function withLargerHeap(env: Environment, maxBuilds: number, freeBytes: number = freeMemory()): Environment {
-  const heap = Math.min(MAX_HEAP, Math.floor((freeBytes * SHARE) / maxBuilds));
+/** Lets an evaluation fill a share of the free memory before it collects garbage. A size that the admin has set stays. */
+export function withLargerHeap(env: Environment, share: number, freeBytes: number = freeMemory()): Environment {
+  const heap = Math.min(MAX_HEAP, Math.floor(freeBytes * share));
   return heap > NIX_HEAP ? { GC_INITIAL_HEAP_SIZE: String(heap), ...env } : env;
 }
 
