@@ -3,7 +3,7 @@ import { NIX_CONF } from "../lab/sandbox.ts";
 import { until } from "../lab/wait.ts";
 import { NIXPKGS } from "../nix/nixpkgs.ts";
 import { Container } from "../systemd/container.ts";
-import { LISTENER, type SiteChange } from "../systemd/site.ts";
+import type { SiteChange } from "../systemd/site.ts";
 import { NIXPKGS_MOUNT, NixosSite } from "./nixos-site.ts";
 
 /** The stand-in system has only a few kilobytes to download. These bytes compress as programs do. */
@@ -51,15 +51,8 @@ export class BuilderSite extends NixosSite {
   }
 
   /** Restarts web1's listener, with the builder's key or without. */
-  async useBuilder(wanted: boolean) {
-    const nextConnection = (await this.journal()).split("event=connected").length;
-    const variable = "HOMELAB_DEPLOY_BUILDER_KEY";
-    const key = this.nats.publicKeys.get("builder");
-    await this.web1.sh(`
-      systemctl ${wanted ? `set-environment ${variable}=${key}` : `unset-environment ${variable}`}
-      systemctl restart ${LISTENER}
-    `);
-    await this.connected(nextConnection);
+  useBuilder(wanted: boolean) {
+    return this.restartListener("HOMELAB_DEPLOY_BUILDER_KEY", wanted ? this.nats.publicKeys.get("builder") : undefined);
   }
 
   /** Throws unless the system that web1 runs was evaluated there, and only there. */

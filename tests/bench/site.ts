@@ -1,5 +1,5 @@
 import { run } from "../lab/processes.ts";
-import { CANNOT_BOOT, Site } from "../systemd/site.ts";
+import { CANNOT_BOOT, LISTENER, Site } from "../systemd/site.ts";
 
 const DEFAULT_WAITS = { HOMELAB_DEPLOY_DISCOVER_TIMEOUT: "", HOMELAB_DEPLOY_CONNECT_TIMEOUT: "" };
 
@@ -16,6 +16,16 @@ export class BenchSite extends Site {
     const done = await this.spawn(args, DEFAULT_WAITS).exited;
     if (done.code !== 0) throw new Error(done.output);
     return done.output;
+  }
+
+  /** Restarts web1's listener with a variable set to this value, or unset. */
+  async restartListener(variable: string, value?: string) {
+    const nextConnection = (await this.journal()).split("event=connected").length;
+    await this.web1.sh(`
+      systemctl ${value ? `set-environment ${variable}=${value}` : `unset-environment ${variable}`}
+      systemctl restart ${LISTENER}
+    `);
+    await this.connected(nextConnection);
   }
 
   /** Puts a file into the running web1. */
