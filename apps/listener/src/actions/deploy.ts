@@ -76,9 +76,10 @@ async function install(action: DeployAction, pin: Pin, target: Target, context: 
   if (!changesRunningSystem(action) && statusOf(journal.recorded, target.profile) === "failed")
     reporter.warn("this system has failed its checks here before");
   const activation = activationFor(pin, target, context);
+  // Before the switch, because a full disk or a crash must not leave the host on a system of no known commit.
+  hostFile.rememberOrigin([target.running, target.profile], pin);
   const outcome = await change({ action, target, activation }, context, async (baseline) => {
     const complaint = await activation.start(action, baseline.running);
-    bestEffort(() => hostFile.rememberOrigin([target.running, target.profile], pin));
     const tried = system.snapshot();
     if (changesRunningSystem(action)) await verify(baseline, context, complaint);
     // Someone who has switched to this very system meanwhile has only done the next step.
@@ -107,14 +108,15 @@ async function leaveAsIs(
   // A rollout that is run again must not excuse the very unit that stopped it.
   const inRollout = options.lease && past.moves.length > 0;
   const baseline = inRollout ? { excused: past.excusedUnits, running: [] } : await readBaseline(now, context, early);
-  bestEffort(() => hostFile.rememberOrigin([now.running, system], pin));
+  const note = (write: () => void): void => bestEffort(() => context.job.dir.withRoom(write));
+  note(() => hostFile.rememberOrigin([now.running, system], pin));
   reporter.phase("verify");
   let healthy = false;
   try {
     await awaitHealth(baseline, context, { settle: false, signal: context.signal });
     healthy = true;
   } finally {
-    bestEffort(() => journal.append({ type: "kept", now, healthy: context.signal.aborted ? undefined : healthy }));
+    note(() => journal.append({ type: "kept", now, healthy: context.signal.aborted ? undefined : healthy }));
   }
   requireStill(now, context);
   if (!wantsReboot(options, context))

@@ -37,7 +37,7 @@ export class HostFile {
     return this.read()?.origins.find((origin) => origin.system === system);
   }
 
-  /** Notes that a deploy has put a commit's systems in place, or found them there. */
+  /** Notes that a deploy is about to put a commit's systems in place, or has found them there. */
   rememberOrigin(systems: (string | null)[], { commit, ref }: Pin): void {
     const fresh = [...new Set(systems)].flatMap((system) => (system ? { system, commit, ref } : []));
     this.update(({ origins }) => ({
