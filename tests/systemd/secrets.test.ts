@@ -1,50 +1,15 @@
 import { expect, test } from "bun:test";
-import { evalNix, toNix } from "../lab/nix.ts";
-import { REPOSITORY } from "../lab/processes.ts";
 import { describeUnless } from "../lab/skip.ts";
 import { until } from "../lab/wait.ts";
+import { adminOf, PATH, systemWith, unit } from "./secrets-site.ts";
 import { CANNOT_BOOT, Site } from "./site.ts";
 import { renderService, simpleService } from "./unit-file.ts";
 
-const PATH = "/run/homelab-deploy/secrets/db";
 /** It notes the value that it has started with, and cannot start without a good one. */
 const APP = simpleService(`/bin/sh -ec 'cat ${PATH} >> /var/lib/app/starts; grep -qv bad ${PATH}; exec sleep 600'`, {
   User: "app",
   StateDirectory: "app",
 });
-
-const unit = (script, { wantedBy = ["multi-user.target"], ...unitConfig } = {}, more = {}) =>
-  renderService({ wantedBy, unitConfig, serviceConfig: { ExecStart: `/bin/sh -ec '${script}'`, ...more } });
-
-/** A system with the manifest, activation script and unit that the Nix code generates. */
-async function systemWith(site: Site, note: string, secrets: object, units: object, healthTimeout = 2) {
-  // The stand-in's store paths are not known beforehand, and its units' directory is what outlasts a boot.
-  const atBoot = `/etc/systemd/system/secrets-${note}.json`;
-  const { manifest, script, service } = await evalNix(
-    site,
-    `with import ${REPOSITORY}/nix/units/secrets.nix ${toNix({ secrets, listener: { package: "/opt/hd" } })};
-    { inherit manifest; script = activationScript "MANIFEST"; service = service "${atBoot}"; }`,
-  );
-  const has = Object.keys(secrets).length > 0;
-  return {
-    note,
-    listener: { healthTimeout, ignoreUnits: ["ignored.service"] },
-    files: { [atBoot.slice(1)]: manifest, ...(has && { "etc/homelab-deploy/secrets.json": manifest }) },
-    activate: `id app || useradd --system app\n${script.replace("MANIFEST", `'"$system"'${atBoot}`)}`,
-    units: { ...units, ...(has && { "homelab-deploy-secrets.service": renderService(service) }) },
-  };
-}
-
-function adminOf(site: Site) {
-  const entry = { tier: "test", key: site.nats.publicKeys.get("listener"), secrets: { db: `cat ${site.path("db")}` } };
-  const env = { HOMELAB_DEPLOY_INVENTORY: site.write("hosts.json", JSON.stringify({ web1: entry })) };
-  const ask = async (...args) => (await site.spawn([...args, "--json"], env).exited).json.hosts[0];
-  const push = (value) => {
-    site.write("db", `${value}\n`);
-    return ask("secrets", "push", "web1");
-  };
-  return { ask, push };
-}
 
 describeUnless(CANNOT_BOOT, "secrets under systemd", () => {
   test("a service under its own user gets its secret at a deploy, a push, a rollback and a boot without a network", async () => {
@@ -142,10 +107,11 @@ describeUnless(CANNOT_BOOT, "secrets under systemd", () => {
       expect((await push("mended")).message).toMatch(/^Installed db\nRestarted (?=.*main)(?=.*worker@1)/);
       expect(await site.web1.sh("systemctl is-active main; cat /run/copy")).toBe("active\nmended");
     }
-    expect((await push("quit")).message).toStartWith("worker@1.service is not running after its restart");
+    for (let tries = 0; tries < 2; tries++)
+      expect((await push("quit")).message).toStartWith("worker@1.service is not running after its restart");
     await site.web1.sh("systemctl start stubborn");
     expect((await push("other")).message).toMatch(
-      /^stubborn.service has not restarted.*\nInstalled db\nRestarted prepare/,
+      /^stubborn.service has not restarted.*\nInstalled db\nRestarted (?=.*prepare)(?=.*worker@1)/,
     );
     await site.commit(await systemWith(site, "fewer", { db: { path: PATH, restartUnits: ["copy"] } }, units));
     expect((await site.deploy()).warnings).toContainEqual(expect.stringContaining("an earlier value of db"));

@@ -119,6 +119,7 @@ async function leaveAsIs(
     note(() => journal.append({ type: "kept", now, healthy: context.signal.aborted ? undefined : healthy }));
   }
   requireStill(now, context);
+  bestEffort(() => warnOfDueRestarts(context));
   if (!wantsReboot(options, context))
     return { message: `Already running ${shortCommit(pin.commit)}: nothing to change` };
   const rebooted = requireConsent(pin, system, context).then(() => reboot(now, context));

@@ -6,7 +6,7 @@ import type { JobContext } from "../job/context.ts";
 import type { Outcome } from "../job/outcome.ts";
 import { restartUnits } from "../job/steps/restart-units.ts";
 import { rootedSystems } from "../job/steps/roots.ts";
-import { fullUnitName } from "../job/steps/units-to-restart.ts";
+import { fullUnitName, warnOfFailedUnits } from "../job/steps/units-to-restart.ts";
 import { Installer } from "../secrets/installer.ts";
 import { declaredBy } from "../secrets/manifest.ts";
 import { describeMissing } from "../secrets/missing.ts";
@@ -34,11 +34,16 @@ export async function secretsPush(request: RequestOf<"secrets-push">, context: J
   const pushed = values.map(({ name }) => name);
   const pruned = request.prune ? prune(installer, [...pushed, ...Object.keys(manifest)], context) : [];
   if (missing.length > 0) reporter.warn(`the running system declares ${describeMissing(missing, settings.hostname)}`);
+  const declared = [...pushed, ...replaced].filter((name) => Object.hasOwn(manifest, name));
+  const upToDate = declared.filter((name) => !Object.hasOwn(installer.restartsDue, name));
   // A service must not start on half of its new secrets.
   const { restarted, failures } =
-    problems.length > 0
-      ? { restarted: [], failures: [] }
-      : await restartDue(installer, [...pushed, ...replaced], context);
+    problems.length > 0 ? { restarted: [], failures: [] } : await restartDue(installer, declared, context);
+  if (failures.length === 0)
+    await warnOfFailedUnits(
+      upToDate.flatMap((name) => manifest[name]?.restartUnits ?? []),
+      context,
+    );
 
   const kept = fresh.map(({ name }) => name).filter((name) => !Object.hasOwn(manifest, name));
   const done = [
@@ -66,14 +71,14 @@ async function restartDue(
     .filter(([name]) => names.includes(name))
     .map(([name, units]) => [name, units.map(fullUnitName)] as const);
   const listed = [...new Set(due.flatMap(([, units]) => units))];
-  const { restarted, failed, stillDue } = await restartUnits(listed, context);
+  const { restarted, failed, stillDue } = await restartUnits(listed, installer.leftDown, context);
   // A unit that no secret lists went down with one of them, and nothing tells with which.
   const dueOf = (units: string[]): string[] =>
     stillDue.filter((unit) => units.includes(unit) || !listed.includes(unit));
-  installer.noteRestarts({
-    ...installer.restartsDue,
-    ...Object.fromEntries(due.map(([name, units]) => [name, dueOf(units)])),
-  });
+  installer.noteRestarts(
+    { ...installer.restartsDue, ...Object.fromEntries(due.map(([name, units]) => [name, dueOf(units)])) },
+    [...installer.leftDown.filter((unit) => !listed.includes(unit)), ...stillDue],
+  );
   // No journal is quoted, because a service may print the value that it cannot use.
   const failures = [...failed].map(
     ([unit, trouble]) => `${unit} ${trouble}. See: hd-deploy logs ${context.settings.hostname} --unit ${unit}`,

@@ -8,7 +8,7 @@ import { bestEffort, StoredFile } from "../state/stored-file.ts";
 import { type Permissions, permissionsOf } from "./accounts.ts";
 import { type Declaration, Manifest, manifestFile, readManifest } from "./manifest.ts";
 import { type Found, markOf, SecretFile } from "./secret-file.ts";
-import { SecretStore } from "./store.ts";
+import { SecretStore, type StoredSecret } from "./store.ts";
 
 /** What the last install has left. */
 const Installed = v.object({
@@ -19,6 +19,8 @@ const Installed = v.object({
   dropped: v.record(v.string(), v.number()),
   /** The units that lack a secret's present value, by its name, and the boot for which that holds. */
   restartsDue: v.record(v.string(), v.array(v.string())),
+  /** Those of them that a push has left down, which the next one starts even if nothing else wants them. */
+  leftDown: v.optional(v.array(v.string())),
   bootId: v.string(),
 });
 type Installed = v.InferOutput<typeof Installed>;
@@ -38,6 +40,8 @@ export class Installer {
   readonly system: System;
   private readonly file: StoredFile<Installed>;
   private state: Installed;
+  /** No unit has started yet, so none can lack a value. */
+  private readonly isFirstSinceBoot: boolean;
 
   constructor({ stateDir, systemRoot }: Pick<JobSettings, "stateDir" | "systemRoot">) {
     this.store = new SecretStore(stateDir);
@@ -45,7 +49,8 @@ export class Installer {
     this.file = new StoredFile(join(stateDir, "secrets-installed.json"), Installed);
     const bootId = this.system.bootId();
     const found = this.file.read() ?? { manifest: {}, files: {}, dropped: {}, restartsDue: {}, bootId };
-    this.state = found.bootId === bootId ? found : { ...found, restartsDue: {}, bootId };
+    this.isFirstSinceBoot = found.bootId !== bootId;
+    this.state = this.isFirstSinceBoot ? { ...found, restartsDue: {}, leftDown: [], bootId } : found;
   }
 
   /** The running system's own, or else the one that `install-secrets` was last given. */
@@ -56,6 +61,10 @@ export class Installer {
 
   get restartsDue(): Installed["restartsDue"] {
     return this.state.restartsDue;
+  }
+
+  get leftDown(): string[] {
+    return this.state.leftDown ?? [];
   }
 
   droppedAt(name: string): number | undefined {
@@ -82,9 +91,9 @@ export class Installer {
     }
     for (const [name, declaration] of Object.entries(manifest)) {
       attempt(`install the secret ${name} at ${declaration.path}`, () => {
-        const value = this.store.read(name)?.value;
-        if (!value) result.missing.push(name);
-        else if (this.place(name, declaration, value, isPush)) result.replaced.push(name);
+        const stored = this.store.read(name);
+        if (!stored) result.missing.push(name);
+        else if (this.place(name, declaration, stored, isPush)) result.replaced.push(name);
       });
     }
     const isDeclared = (name: string): boolean => Object.hasOwn(manifest, name);
@@ -93,9 +102,10 @@ export class Installer {
     return result;
   }
 
-  noteRestarts(due: Installed["restartsDue"]): void {
+  noteRestarts(due: Installed["restartsDue"], leftDown: string[] = this.leftDown): void {
     const restartsDue = Object.fromEntries(Object.entries(due).filter(([, units]) => units.length > 0));
-    if (!Bun.deepEquals(restartsDue, this.restartsDue)) this.save({ restartsDue });
+    if (!Bun.deepEquals([restartsDue, leftDown], [this.restartsDue, this.leftDown]))
+      this.save({ restartsDue, leftDown });
   }
 
   /** Whether a secret's file has this value and its declared permissions. */
@@ -110,7 +120,7 @@ export class Installer {
   }
 
   /** Says whether it had to write the file. */
-  private place(name: string, declaration: Declaration, value: Buffer, isPush: boolean): boolean {
+  private place(name: string, declaration: Declaration, { value, since }: StoredSecret, isPush: boolean): boolean {
     const { path, restartUnits } = declaration;
     const file = new SecretFile(this.system.root, path);
     const [wanted, found] = [permissionsOf(declaration, this.system.root), file.compare(value)];
@@ -119,8 +129,10 @@ export class Installer {
       if (isOurs) this.state.files[path] = markOf(found.stats);
       return false;
     }
+    const wasRemoved = isOurs && !this.isFirstSinceBoot;
+    const mayRunWithout = found || isPush || wasRemoved || this.changedWhileDropped(name, since);
     // Noted first. After a crash in between, the next push would otherwise find nothing to restart.
-    if (!found?.same && (found || isPush) && restartUnits.length > 0) {
+    if (!found?.same && mayRunWithout && restartUnits.length > 0) {
       const units = [...new Set([...(this.restartsDue[name] ?? []), ...restartUnits])];
       this.save({ restartsDue: { ...this.restartsDue, [name]: units } }, isPush);
     }
@@ -128,6 +140,12 @@ export class Installer {
     if (placed) this.state.files[path] = markOf(placed);
     this.save({});
     return true;
+  }
+
+  /** A unit can outlast its secret's declaration, and then still holds the value from before. */
+  private changedWhileDropped(name: string, since: number): boolean {
+    const isBack = !this.isFirstSinceBoot && !Object.hasOwn(this.state.manifest, name);
+    return isBack && since > (this.droppedAt(name) ?? Infinity);
   }
 
   /** Unless it is `needed`, a state directory that is full or not mounted yet does not stop a boot. */
@@ -138,13 +156,15 @@ export class Installer {
   }
 }
 
-/** The restarts that are still due under a new manifest. A secret whose list has changed needs the units that it now lists. */
+/**
+ * The restarts that are still due under a new manifest. A secret whose list has changed needs the units that it now lists.
+ * Those of a dropped secret wait for a rollback.
+ */
 function dueUnder(manifest: Manifest, { manifest: earlier, restartsDue }: Installed): Installed["restartsDue"] {
-  const stillDue = Object.entries(manifest).filter(([name]) => Object.hasOwn(restartsDue, name));
   return Object.fromEntries(
-    stillDue.map(([name, { restartUnits }]) => {
-      const isSameList = Bun.deepEquals(restartUnits, earlier[name]?.restartUnits);
-      return [name, (isSameList && restartsDue[name]) || restartUnits];
+    Object.entries(restartsDue).map(([name, units]) => {
+      const listed = manifest[name]?.restartUnits;
+      return [name, listed && !Bun.deepEquals(listed, earlier[name]?.restartUnits) ? listed : units];
     }),
   );
 }

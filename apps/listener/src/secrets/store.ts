@@ -5,8 +5,14 @@ import { Base64, type SecretValues } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import { StoredFile } from "../state/stored-file.ts";
 
-const StoredSecret = v.object({ value: Base64, since: v.number() });
-type StoredSecret = v.InferOutput<typeof StoredSecret>;
+const SecretRecord = v.object({ value: Base64, since: v.number() });
+type SecretRecord = v.InferOutput<typeof SecretRecord>;
+
+export interface StoredSecret {
+  value: Buffer;
+  /** When the value last changed. */
+  since: number;
+}
 
 /** The values that were pushed to this host, a file each, for root alone. They outlast the systems that declare them. */
 export class SecretStore {
@@ -21,7 +27,7 @@ export class SecretStore {
   }
 
   /** Undefined for a damaged one too, which the next push replaces. */
-  read(name: string): { value: Buffer; since: number } | undefined {
+  read(name: string): StoredSecret | undefined {
     const stored = fileIn(this.dir, name).read();
     return stored && { value: Buffer.from(stored.value, "base64"), since: stored.since };
   }
@@ -45,6 +51,6 @@ export class SecretStore {
   }
 }
 
-function fileIn(dir: string, name: string): StoredFile<StoredSecret> {
-  return new StoredFile(join(dir, `${name}.json`), StoredSecret, true);
+function fileIn(dir: string, name: string): StoredFile<SecretRecord> {
+  return new StoredFile(join(dir, `${name}.json`), SecretRecord, true);
 }

@@ -14,10 +14,10 @@ export interface Restarts {
 }
 
 /** Restarts units, and judges all of the host's as a deploy does. */
-export async function restartUnits(names: string[], context: JobContext): Promise<Restarts> {
+export async function restartUnits(names: string[], leftDown: string[], context: JobContext): Promise<Restarts> {
   const { env, system, reporter } = context;
   if (names.length > 0 && !system.hasSystemd) reporter.warn(`there is no systemd to restart ${names.join(", ")}`);
-  const due = names.length > 0 && system.hasSystemd ? await chooseUnits(names, context) : [];
+  const due = names.length > 0 && system.hasSystemd ? await chooseUnits(names, leftDown, context) : [];
   if (due.length === 0) return { restarted: [], failed: new Map(), stillDue: [] };
   const { excused, running } = await readBaseline(system.snapshot(), context);
   const earlierRuns = await readInvocations(due, env);
@@ -25,7 +25,11 @@ export async function restartUnits(names: string[], context: JobContext): Promis
   const succeeded = await restart(due, context);
   reporter.phase("verify");
   const baseline = { excused: excused.filter((name) => !due.includes(name)), running: [...running, ...due] };
-  const failed = new Map((await awaitUnits(baseline, context)).map(({ topic, message }) => [topic, message]));
+  const failed = new Map<string, string>();
+  for (const { topic, level, message } of await awaitUnits(baseline, context)) {
+    if (level === "error") failed.set(topic, message);
+    else if (level === "warning" && !due.includes(topic)) reporter.warn(`${topic}: ${message}`);
+  }
 
   const [runs, units] = await Promise.all([readInvocations(due, env), readUnits(env, due)]);
   const spared: string[] = [];
@@ -77,15 +81,14 @@ async function restart(names: string[], { env, settings }: JobContext): Promise<
   return results.every(Boolean);
 }
 
-/** Gives the units until the health timeout to be well, and returns what is wrong then. Each round watches them for a second. */
+/** Gives the units until the health timeout to be well, and returns the findings then. Each round watches them for a second. */
 async function awaitUnits(baseline: Baseline, context: JobContext): Promise<Finding[]> {
   const { healthTimeoutMs } = context.settings;
   const unitsOnly = { ...checksOf(context), units: [], commands: [], urls: [] };
   const deadline = performance.now() + healthTimeoutMs;
   for (;;) {
     const { findings } = await examine(unitsOnly, baseline, context, healthTimeoutMs, true);
-    const errors = findings.filter(({ level }) => level === "error");
-    if (errors.length === 0 || performance.now() >= deadline) return errors;
+    if (findings.every(({ level }) => level !== "error") || performance.now() >= deadline) return findings;
   }
 }
 
