@@ -50,3 +50,29 @@ test("a host whose every reply was lost is asked in time, while other hosts' fir
   const done = await lab.cli(["deploy.test.all", "--silence-timeout", "9s", "--json"]);
   expect(done.json.hosts.find(({ hostname }) => hostname === "lost")?.status).toBe("completed");
 });
+
+test("a host that has only built for a rollout has no result for its activation", async () => {
+  await using lab = await Lab.start();
+  const peer = await lab.peer();
+  const ask = (fields) => peer.ask("deploy.test.web1", fields);
+  await lab.repo.commit();
+  await ask({ action: "lease", lease: "the-rollout", reason: "", holder: "lab", for_ms: 60_000 });
+  const built = await ask({ action: "build", id: "its-build", lease: "the-rollout", revision: "master" });
+  expect(built.status).toBe("completed");
+
+  expect(await ask({ action: "result", job: "the-rollout" })).toMatchObject({ error: "unknown_job" });
+  expect(await ask({ action: "result", job: "its-build" })).toMatchObject({ status: "completed", id: "its-build" });
+});
+
+test("another job's result does not pass for the lost one", async () => {
+  await using lab = await Lab.start({});
+  const peer = await announce(lab, ["web1"]);
+  const requests = await peer.listen("deploy.test.all", ({ action, reply_to }) => {
+    if (action === "result")
+      peer.publish(reply_to, { hostname: "web1", status: "completed", error: null, message: "Built", id: "another" });
+  });
+
+  const done = await lab.cli(["deploy.test.all", "--silence-timeout", "6s", "--json"]);
+  expect(requests.map(({ action }) => action)).toContain("result");
+  expect(done.json).toMatchObject({ ok: false, hosts: [], missing: ["web1"] });
+});

@@ -10,7 +10,7 @@ const MAX_LISTED_MESSAGE = 1000;
 export function history({ job, limit }: RequestOf<"history">, service: Service): Partial<Reply> {
   const { jobs, settings } = service;
   if (job) {
-    const watch = jobs.watchOf(jobs.store.require(job));
+    const watch = jobs.watchOf(jobs.store.requireRelated(job));
     const { plan, warnings } = (watch.end() ?? watch.result())?.reply ?? {};
     return { jobs: [watch.summary()], plan, warnings, soak: secondCheckOf(watch.job, service) };
   }

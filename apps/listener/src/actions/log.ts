@@ -13,7 +13,7 @@ type Page = Required<Pick<Reply, "lines" | "offset" | "more">>;
 
 /** One page of a job's log. The listener keeps no place for a reader, so following survives its restart. */
 export function log({ job: id, offset, tail }: RequestOf<"log">, { jobs, responder }: Service): Partial<Reply> {
-  const job = id ? jobs.store.require(id) : jobs.store.findLast(() => true);
+  const job = id ? jobs.store.requireRelated(id) : jobs.store.findLast(() => true);
   if (!job) throw new Fault("unknown_job", "This host has run no job yet.");
   // Taken before the lines, so that a job that counts as ended has written them all.
   const watch = jobs.watchOf(job);

@@ -45,12 +45,18 @@ export class JobStore {
     return record && this.jobOf(record);
   }
 
+  /** The job with this id, or else one whose id starts with it. */
   require(id: string): Job {
-    // A webhook asks again under such an id where the host has refused it.
-    const isMeant = (record: JobRecord): boolean => record.id === id || record.id.startsWith(`${id}-retry`);
-    const job = this.findLast(isMeant) ?? this.findLast((record) => goesBy(id, record));
+    const job = this.findLast((record) => record.id === id) ?? this.findLast((record) => isShortFor(id, record.id));
     if (job) return job;
     throw new Fault("unknown_job", `This host has no job ${id}.`, "It never got the request, or has forgotten it.");
+  }
+
+  /** The job to show for an id, which may be a deploy's latest try or a rollout's build. Not for a request's result. */
+  requireRelated(id: string): Job {
+    // A webhook asks again under such an id where the host has refused it.
+    const isMeant = (record: JobRecord): boolean => record.id === id || record.id.startsWith(`${id}-retry`);
+    return this.findLast(isMeant) ?? this.findLast((record) => goesBy(id, record)) ?? this.require(id);
   }
 
   create(fields: Omit<JobRecord, "sequence" | "created">, launch: Launch): Job {

@@ -138,9 +138,12 @@ export class Exchange {
     this.endIfDone();
   }
 
-  /** A question for results is also answered by a base listener, which rejects it, and by hosts that it was not meant for. */
-  private tellsOfJob({ hostname, error }: Response): boolean {
-    return error !== "invalid_action" && this.askedFor.has(hostname);
+  /**
+   * A question for results is also answered by a base listener, which rejects it, and by hosts that it was not meant for.
+   * A host that lacks the job may take its id as short for another.
+   */
+  private tellsOfJob({ hostname, error, id = this.id }: Response): boolean {
+    return error !== "invalid_action" && this.askedFor.has(hostname) && id === this.id;
   }
 
   private onAnnouncement({ hostname, deploy_subjects }: Announcement): void {
