@@ -1,5 +1,6 @@
 import { Fault, MAX_LINES_PER_MESSAGE, type Reply, type RequestOf } from "@homelab-deploy/protocol";
 import type { Service } from "../service/context.ts";
+import { secondCheckOf } from "../service/earlier-jobs.ts";
 import { bytesOf, cutToBytes, leadingLines } from "../service/fit.ts";
 import type { EventLog } from "../state/event-log.ts";
 import type { JobEvent } from "../state/formats.ts";
@@ -12,7 +13,8 @@ const FRAME_BYTES = 200;
 type Page = Required<Pick<Reply, "lines" | "offset" | "more">>;
 
 /** One page of a job's log. The listener keeps no place for a reader, so following survives its restart. */
-export function log({ job: id, offset, tail }: RequestOf<"log">, { jobs, responder }: Service): Partial<Reply> {
+export function log({ job: id, offset, tail }: RequestOf<"log">, service: Service): Partial<Reply> {
+  const { jobs, responder } = service;
   const job = id ? jobs.store.requireRelated(id) : jobs.store.findLast(() => true);
   if (!job) throw new Fault("unknown_job", "This host has run no job yet.");
   // Taken before the lines, so that a job that counts as ended has written them all.
@@ -23,6 +25,7 @@ export function log({ job: id, offset, tail }: RequestOf<"log">, { jobs, respond
   const room = responder.room - bytesOf(summary) - FRAME_BYTES;
   return {
     jobs: [summary],
+    soak: secondCheckOf(job, service),
     patience_ms: summary.status === "running" ? watch.progress().patienceMs : undefined,
     ...(tail ? lastLines(events, tail) : pageAt(events, offset ?? 0, room)),
   };

@@ -107,7 +107,7 @@ function jobsFor(request: JobRequest, { jobs, probes }: Service): Jobs {
 }
 
 function findEarlier(request: JobRequest, jobs: Jobs): Job | undefined {
-  const isSame = (other: JobRequest): boolean => describeRequest(other) === describeRequest(request);
+  const isSame = (other: JobRequest): boolean => aimOf(other) === aimOf(request);
   if (request.id) {
     const job = jobs.store.findLast(({ id }) => id === request.id);
     if (!job || isSame(job.record.request)) return job;
@@ -122,4 +122,10 @@ function findEarlier(request: JobRequest, jobs: Jobs): Job | undefined {
   // A script may reuse one reply subject for every deploy, and must not be told an old result.
   const age = Date.now() - (job.dir.result.read()?.ended ?? 0);
   return UUID.test(request.reply_to) && age >= 0 && age < RESEND_WINDOW_MS ? job : undefined;
+}
+
+/** Equal for two requests that lead to the same system. */
+function aimOf(request: JobRequest): string {
+  const { commit, generation, job, undo }: Record<string, unknown> = request;
+  return JSON.stringify([describeRequest(request), commit, generation, job, undo]);
 }

@@ -52,7 +52,7 @@ export class JobStore {
     throw new Fault("unknown_job", `This host has no job ${id}.`, "It never got the request, or has forgotten it.");
   }
 
-  /** The job to show for an id, which may be a deploy's latest try or a rollout's build. Not for a request's result. */
+  /** The job that a person means by an id, which may be a deploy's latest try or a rollout's build. */
   requireRelated(id: string): Job {
     // A webhook asks again under such an id where the host has refused it.
     const isMeant = (record: JobRecord): boolean => record.id === id || record.id.startsWith(`${id}-retry`);

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { type JobSummary, type Response, succeeded } from "@homelab-deploy/protocol";
+import { type JobSummary, Problem, type Response, succeeded } from "@homelab-deploy/protocol";
 import { queryOrder } from "../exchange/orders.ts";
 import { combineReports, type Report, reportOf } from "../exchange/report.ts";
 import type { Target } from "../routing/target.ts";
@@ -41,7 +41,11 @@ async function readOn(first: Response, target: Target, options: LogOptions): Pro
     const more = page.more && pages < MAX_PAGES_AT_ONCE;
     if (!job || (!more && !options.follow)) break;
     if (!more && options.job && isOnlyBuilt(job, options.job)) return reportOf([], { skipped: [hostname] });
-    if (!more && job.status !== "running") return reportOf([{ ...jobAsResponse(hostname, job), proven: page.proven }]);
+    if (!more && job.status !== "running") {
+      const doubt = job.status === "completed" && doubtAboutCanary(page);
+      const problem = doubt ? new Problem(doubt, "hd-deploy status --job tells how its rollout stands.") : undefined;
+      return reportOf([{ ...jobAsResponse(hostname, job), proven: page.proven }], { problem });
+    }
 
     const order = queryOrder({ action: "log", job: job.id, offset: page.offset }, PAGE_WAIT_MS);
     let next: Report | undefined;
@@ -59,6 +63,12 @@ async function readOn(first: Response, target: Target, options: LogOptions): Pro
 /** Asked for a rollout that has not activated it, a host answers with that rollout's build. */
 export function isOnlyBuilt({ id, action, status }: JobSummary, asked: string): boolean {
   return action === "build" && status === "completed" && !id.startsWith(asked);
+}
+
+/** A canary's success stands only once it has passed its second check. */
+export function doubtAboutCanary({ hostname, soak }: Pick<Response, "hostname" | "soak">): string | undefined {
+  if (!soak || soak === "passed") return undefined;
+  return `The canary ${hostname} has ${soak === "failed" ? "failed" : "not had"} its second check.`;
 }
 
 export function jobAsResponse(

@@ -1,13 +1,13 @@
 import { Problem } from "@homelab-deploy/protocol";
 import { queryOrder } from "../exchange/orders.ts";
 import { reportOf } from "../exchange/report.ts";
-import { isOnlyBuilt, jobAsResponse } from "../queries/job-log.ts";
+import { doubtAboutCanary, isOnlyBuilt, jobAsResponse } from "../queries/job-log.ts";
 import type { Target } from "../routing/target.ts";
 import type { DeployReport } from "./deploy-report.ts";
 
-const CHANGING = ["switch", "boot", "test"];
+const CHANGING = ["switch", "boot", "test", "rollback", "revert", "secrets-push"];
 
-/** The report of a job of which this client has no record. A deploy is taken to be meant for every host that is asked. */
+/** The report of a job of which this client has no record. A change is taken to be meant for every host that is asked. */
 export async function askForDeployReport(target: Target, id: string): Promise<DeployReport & { others: string[] }> {
   const { hosts, missing, problem } = await target.send(queryOrder({ action: "history", job: id }), {
     observer: () => {},
@@ -25,15 +25,11 @@ export async function askForDeployReport(target: Target, id: string): Promise<De
   const phases = new Map(running.map(({ hostname, job }) => [hostname, job.phase ?? ""]));
   // A host that was busy refused the request without making a job of it.
   const others = hosts.filter((host) => !host.jobs).map((host) => host.hostname);
-  const isDeploy = found.some(({ job }) => CHANGING.includes(job.action));
-  const unchecked = found.filter(({ soak }) => soak && soak !== "passed");
+  const isChange = found.some(({ job }) => CHANGING.includes(job.action));
   const doubts = [
     built.length > 0 && "That rollout has built on hosts that it has not activated.",
-    ...unchecked.map(
-      ({ hostname, soak }) =>
-        `The canary ${hostname} has ${soak === "failed" ? "failed" : "not had"} its second check.`,
-    ),
-    isDeploy &&
+    ...found.map(doubtAboutCanary),
+    isChange &&
       others.length > 0 &&
       `It did not run on ${others.join(", ")}. If it was not meant to, name only its own hosts.`,
   ].filter(Boolean);
@@ -44,6 +40,6 @@ export async function askForDeployReport(target: Target, id: string): Promise<De
     ...reportOf(ended, { id, missing, skipped, problem: problem ?? unfinished, running: [...phases.keys()] }),
     driven: false,
     phases,
-    others: isDeploy ? [] : others,
+    others: isChange ? [] : others,
   };
 }

@@ -27,7 +27,7 @@ export function findDestination({ generation, undo, job }: Asked, context: JobCo
 }
 
 export function findJob(id: string, { job }: JobContext): Job {
-  return new JobStore(join(job.dir.path, ".."), false).require(id);
+  return new JobStore(join(job.dir.path, ".."), false).requireRelated(id);
 }
 
 function beforeLastChange(context: JobContext): Destination {
