@@ -174,6 +174,8 @@ test("with --require-proof, not even the server can forge a success", async () =
         instead({ action: "activate", mode: "switch", commit })(request, message, pass);
         if (request.id) pass(request, message);
       },
+      // The host refuses the second use of the id, and the server hides that.
+      response: (reply, message, pass) => reply.status === "rejected" || pass(reply, message),
     },
   };
   for (const [name, forgery] of Object.entries(forgeries)) {
