@@ -22,6 +22,8 @@ export interface ActionRules {
   effect: "reads" | "changes";
   /** Null where the listener answers by itself, even while a job runs. */
   job: JobKind | null;
+  /** Its job changes what the host runs or boots, or its secrets. */
+  altersHost: boolean;
   heedsLock: boolean;
   heedsLease: boolean;
   /** Which of its outcomes the metrics take for the outcome of a deploy. */
@@ -91,12 +93,19 @@ const rollbackFields = {
 const holdFields = { reason: Reason, holder: v.nullish(Reason), ...addressing };
 const aboutJob = { job: v.nullish(JobId), ...addressing };
 
-const READS = { effect: "reads", job: null, heedsLock: false, heedsLease: false, countsAsDeploy: "never" } as const;
+const READS = {
+  effect: "reads",
+  job: null,
+  altersHost: false,
+  heedsLock: false,
+  heedsLease: false,
+  countsAsDeploy: "never",
+} as const;
 const CHANGES = { ...READS, effect: "changes" } as const;
 const BUILDS = { ...CHANGES, job: "deploy", heedsLease: true } as const;
-const DEPLOYS = { ...BUILDS, heedsLock: true, countsAsDeploy: "always" } as const;
+const DEPLOYS = { ...BUILDS, altersHost: true, heedsLock: true, countsAsDeploy: "always" } as const;
 /** A rollback is the way out of trouble, so nothing holds it back. */
-const ROLLS_BACK = { ...CHANGES, job: "rollback" } as const;
+const ROLLS_BACK = { ...CHANGES, job: "rollback", altersHost: true } as const;
 
 export const ACTIONS = {
   switch: { ...DEPLOYS, fields: deployFields },
@@ -115,6 +124,7 @@ export const ACTIONS = {
   "secrets-push": {
     ...CHANGES,
     job: "secrets",
+    altersHost: true,
     heedsLock: true,
     heedsLease: true,
     fields: { key: CurveKey, sender: CurveKey, prune: Toggle, ...jobFields },

@@ -15,7 +15,7 @@ import { failure, type Outcome } from "../job/outcome.ts";
 import { readBaseline } from "../job/steps/baseline.ts";
 import { build, builtEarlier, dryActivate } from "../job/steps/build.ts";
 import { change, requireStill } from "../job/steps/change.ts";
-import { checkSecrets, warnOfDueRestarts } from "../job/steps/check-secrets.ts";
+import { checkSecrets } from "../job/steps/check-secrets.ts";
 import { type EarlyUnits, readUnitsEarly } from "../job/steps/early-units.ts";
 import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
 import { surveyReach } from "../job/steps/reachability.ts";
@@ -28,7 +28,6 @@ import { hasDamagedSecret } from "../secrets/states.ts";
 import { baseOf } from "../state/journal/links.ts";
 import { isSettled } from "../state/journal/past.ts";
 import { statusOf } from "../state/journal/system-status.ts";
-import { bestEffort } from "../state/stored-file.ts";
 
 /** A plain deploy is a rollout's activation without the extras. */
 type DeployOptions = Omit<ActivateRequest, "action">;
@@ -89,9 +88,7 @@ async function install(action: DeployAction, pin: Pin, target: Target, context: 
     requireStill(setsProfile(action) ? { ...tried, profile: target.profile } : tried, context);
     return { message: describeSuccess(action, target, system.snapshot().generation) };
   });
-  if (outcome.error) return outcome;
-  bestEffort(() => warnOfDueRestarts(context));
-  await rotateGenerations(context);
+  if (!outcome.error) await rotateGenerations(context);
   return outcome;
 }
 
@@ -102,24 +99,24 @@ async function leaveAsIs(
   context: JobContext,
   early?: EarlyUnits,
 ): Promise<Outcome> {
-  const { journal, hostFile, reporter } = context;
+  const { job, journal, hostFile, reporter } = context;
   const { now, past } = journal.current();
   checkSecrets(targetFor(system, context), "refuse", context);
   // A rollout that is run again must not excuse the very unit that stopped it.
   const inRollout = options.lease && past.moves.length > 0;
   const baseline = inRollout ? { excused: past.excusedUnits, running: [] } : await readBaseline(now, context, early);
-  const note = (write: () => void): void => bestEffort(() => context.job.dir.withRoom(write));
-  note(() => hostFile.rememberOrigin([now.running, system], pin));
+  job.dir.tryWithRoom(() => hostFile.rememberOrigin([now.running, system], pin));
   reporter.phase("verify");
   let healthy = false;
   try {
     await awaitHealth(baseline, context, { settle: false, signal: context.signal });
     healthy = true;
   } finally {
-    note(() => journal.append({ type: "kept", now, healthy: context.signal.aborted ? undefined : healthy }));
+    job.dir.tryWithRoom(() =>
+      journal.append({ type: "kept", now, healthy: context.signal.aborted ? undefined : healthy }),
+    );
   }
   requireStill(now, context);
-  bestEffort(() => warnOfDueRestarts(context));
   if (!wantsReboot(options, context))
     return { message: `Already running ${shortCommit(pin.commit)}: nothing to change` };
   const rebooted = requireConsent(pin, system, context).then(() => reboot(now, context));

@@ -12,7 +12,7 @@ import type { JobContext } from "../job/context.ts";
 import { describeSystems, failure, type Outcome } from "../job/outcome.ts";
 import type { Baseline } from "../job/steps/baseline.ts";
 import { change, requireStill } from "../job/steps/change.ts";
-import { checkSecrets, warnOfDueRestarts } from "../job/steps/check-secrets.ts";
+import { checkSecrets } from "../job/steps/check-secrets.ts";
 import { awaitConfirmation } from "../job/steps/confirm.ts";
 import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
 import { reactivate } from "../job/steps/restore-links.ts";
@@ -40,7 +40,6 @@ export async function rollback(request: RequestOf<"rollback" | "revert">, contex
   const { target } = destination;
   const named = Boolean(request.job ?? request.generation);
   const outcome = await returnTo(target, request.mode ?? "switch", named, context).catch(failure);
-  bestEffort(() => warnOfDueRestarts(context));
   return runPostHook(request.undo ? settleUndo(request.undo, target, outcome, context) : outcome, context);
 }
 

@@ -12,6 +12,7 @@ import { JobContext } from "./context.ts";
 import { CANCEL_SIGNAL } from "./launch.ts";
 import { failure, type Outcome } from "./outcome.ts";
 import { hasUnfinishedWork, resume } from "./resume.ts";
+import { warnOfDueRestarts } from "./steps/check-secrets.ts";
 import { pruneRoots } from "./steps/roots.ts";
 
 const HANDLERS: { [A in JobAction]: (request: RequestOf<A>, context: JobContext) => Promise<Outcome> } = {
@@ -60,6 +61,7 @@ export async function runJob(path: string): Promise<number> {
   const outcome = await (resumed ? resume(context) : perform(record.request.action, record.request, context)).catch(
     failure,
   );
+  warnOfDueRestarts(outcome, context);
   if (journal) await pruneRoots(context);
   context.reporter.finish(outcome, journal);
   dir.claimed.remove();

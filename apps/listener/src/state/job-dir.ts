@@ -4,7 +4,7 @@ import { errnoOf } from "@homelab-deploy/protocol";
 import { OUTPUT_FILE } from "@homelab-deploy/rebuild";
 import { EventLog } from "./event-log.ts";
 import { Challenge, Confirmation, ForcedCancel, JobRecord, JobResult, Launch, Owner, RelayState } from "./formats.ts";
-import { StoredFile } from "./stored-file.ts";
+import { bestEffort, StoredFile } from "./stored-file.ts";
 
 /** Set aside at the start, so that a full disk still has room for the result. */
 const RESERVE_BYTES = 64 * 1024;
@@ -62,6 +62,11 @@ export class JobDir {
       this.releaseReserve();
       write();
     }
+  }
+
+  /** For a write that is worth the reserve, but whose failure must not end the job. */
+  tryWithRoom(write: () => void): void {
+    bestEffort(() => this.withRoom(write));
   }
 
   /** Makes room for the few files that decide and tell a job's outcome. */

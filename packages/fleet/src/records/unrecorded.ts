@@ -1,11 +1,9 @@
-import { Problem } from "@homelab-deploy/protocol";
+import { ACTIONS, isAction, Problem } from "@homelab-deploy/protocol";
 import { queryOrder } from "../exchange/orders.ts";
 import { reportOf } from "../exchange/report.ts";
 import { doubtAboutCanary, isOnlyBuilt, jobAsResponse } from "../queries/job-log.ts";
 import type { Target } from "../routing/target.ts";
 import type { DeployReport } from "./deploy-report.ts";
-
-const CHANGING = ["switch", "boot", "test", "rollback", "revert", "secrets-push"];
 
 /** The report of a job of which this client has no record. A change is taken to be meant for every host that is asked. */
 export async function askForDeployReport(target: Target, id: string): Promise<DeployReport & { others: string[] }> {
@@ -25,7 +23,7 @@ export async function askForDeployReport(target: Target, id: string): Promise<De
   const phases = new Map(running.map(({ hostname, job }) => [hostname, job.phase ?? ""]));
   // A host that was busy refused the request without making a job of it.
   const others = hosts.filter((host) => !host.jobs).map((host) => host.hostname);
-  const isChange = found.some(({ job }) => CHANGING.includes(job.action));
+  const isChange = found.some(({ job }) => isAction(job.action) && ACTIONS[job.action].altersHost);
   const doubts = [
     built.length > 0 && "That rollout has built on hosts that it has not activated.",
     ...found.map(doubtAboutCanary),

@@ -1,5 +1,4 @@
 import type { Finish } from "../../state/journal/entries.ts";
-import { bestEffort } from "../../state/stored-file.ts";
 import type { JobContext } from "../context.ts";
 
 /** If this cannot be written, the change later counts as failed, which errs on the safe side. */
@@ -16,5 +15,5 @@ export function finishChange(
     ...more,
     now: journal.observe(),
   } as const;
-  bestEffort(() => job.dir.withRoom(() => journal.append(entry)));
+  job.dir.tryWithRoom(() => journal.append(entry));
 }

@@ -2,7 +2,6 @@ import type { Finish } from "../../state/journal/entries.ts";
 import { baseOf, sameSystems } from "../../state/journal/links.ts";
 import { soundSystems, statusOf } from "../../state/journal/system-status.ts";
 import { restorationFor } from "../../state/journal/way-back.ts";
-import { bestEffort } from "../../state/stored-file.ts";
 import { awaitNoSwitch, endOwnSwitch, isSwitching } from "../activation/control.ts";
 import type { JobContext } from "../context.ts";
 import { describeSystems, type Outcome, rollbackFailure } from "../outcome.ts";
@@ -26,8 +25,7 @@ export async function undoChange(failed: Outcome, context: JobContext, interrupt
   if (!(await awaitNoSwitch(OTHER_SWITCH_MS, context))) await endOwnSwitch("activation", context);
   const now = journal.observe();
   const saferDefault = findSaferDefault(interrupted, context);
-  if (saferDefault)
-    bestEffort(() => context.job.dir.withRoom(() => journal.append({ type: "default_failed", saferDefault })));
+  if (saferDefault) context.job.dir.tryWithRoom(() => journal.append({ type: "default_failed", saferDefault }));
   const { open } = journal.recorded;
   if (!open) return failed;
   const restoration = restorationFor(open, now);
