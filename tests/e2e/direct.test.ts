@@ -50,6 +50,24 @@ test("a bootloader that fails takes the verified system back too", async () => {
   expect([lab.hosts.web1.notes, await generationsOf(lab)]).toEqual([all("first"), [1]]);
 });
 
+test.each(BOTH_WAYS)("a refused switch or a full /boot is not held against the system (%s)", async (activation) => {
+  await using lab = await Lab.start({ web1: { flags: { activation }, env: { LAB_REBUILD_FLAVOUR: "bash" } } });
+  const host = lab.hosts.web1;
+  const warnings = async () => (await lab.deploy("web1", "--action", "boot")).warnings ?? [];
+  expect((await deployNew(lab, { bootloader: `test -e ${lab.path("room")}` })).rolled_back).toBe(true);
+  lab.write("room", "");
+  expect(await warnings()).toEqual([]);
+  expect((await deployNew(lab, { activate: "exit 2" })).rolled_back).toBe(true);
+  expect(await warnings()).toEqual(["this system has failed its checks here before"]);
+
+  expect((await deployNew(lab, { note: "new init", init: "2" })).message).toContain("--action boot");
+  expect(await warnings()).toEqual([]);
+  await host.reboot();
+  await deployNew(lab, { note: "later", init: "2" });
+  expect((await onWeb1(lab, "rollback", "--action", "boot")).status).toBe("completed");
+  expect(host.notes.boot).toBe("new init");
+});
+
 test.each([
   ["theirs", { status: "failed", error: "not_activated", rolled_back: false }],
   ["ours", { status: "completed" }],

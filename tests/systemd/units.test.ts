@@ -124,6 +124,16 @@ describeUnless(CANNOT_BOOT, "units are judged by systemd's state", () => {
     expect(await site.web1.sh("cat /boot-default/note")).toBe("first");
   });
 
+  test("a systemd that does not answer for a moment is asked again", async () => {
+    await using site = await Site.start();
+    const swap = (from, to) =>
+      `for s in /run/systemd/private /run/dbus/system_bus_socket; do mv $s${from} $s${to}; done`;
+    const once = `if [ -e /run/systemd/private.away ]; then ${swap(".away", "")}; elif mkdir /run/tried; then ${swap("", ".away")}; fi`;
+    await site.commit({ listener: { healthCommands: [once] } });
+    expect(await site.deploy()).toMatchObject({ status: "completed" });
+    expect(await site.web1.sh("ls -d /run/tried /run/systemd/private*")).toBe("/run/systemd/private\n/run/tried");
+  });
+
   test("a new unit that is trying to start again has not recovered", async () => {
     const listener = { healthTimeout: 3 };
     await using site = await Site.start({ listener });

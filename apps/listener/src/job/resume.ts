@@ -35,7 +35,7 @@ export async function resume(context: JobContext): Promise<Outcome> {
     return rollbackFailure([`It was cut short ${MAX_RESUMPTIONS} times.`], failed);
   }
   if (reboot) return goBack(reboot, failed, context);
-  if (context.rollsBack || forced) return undoChange(failed, context, true);
+  if (context.rollsBack || forced) return undoChange(failed, context, { interrupted: true });
   finishChange("failed", context, { interrupted: true });
   const remedy = "The host was not rolled back, and is not verified. Deploy again, or run hd-deploy rollback.";
   return { ...failed, message: `${failed.message}\n${remedy}` };

@@ -107,13 +107,17 @@ export async function isBooting(env: Environment): Promise<boolean> {
   return ["initializing", "starting"].includes(stdout.trim());
 }
 
+/** systemd has refused a question, or was not there to answer, as while it executes itself anew. */
+export class SystemctlFault extends Fault {}
+
 export async function systemctl(args: string[], env: Environment): Promise<string> {
   const done = await capture({
     argv: ["systemctl", ...args],
     env: { ...env, SYSTEMD_COLORS: "0" },
     signal: AbortSignal.timeout(DEADLINE_MS),
   });
-  if (done.code !== 0) throw new Fault("internal_error", `systemctl ${args[0]} has failed: ${cleanLine(done.stderr)}`);
+  if (done.code !== 0)
+    throw new SystemctlFault("internal_error", `systemctl ${args[0]} has failed: ${cleanLine(done.stderr)}`);
   return done.stdout;
 }
 

@@ -5,6 +5,7 @@ import {
   readUnits,
   reportsFailedActivation,
   type Snapshot,
+  SWITCH_EXIT,
   specialisationOf,
   troubledUnits,
   unitsBlamed,
@@ -65,6 +66,15 @@ export function requireLink(command: string, part: "running" | "profile", meant:
     `${command} succeeded, but ${verb} ${now[part] ?? "no system"} and not ${meant}.`,
     "Check that nothing else switches this host, and the listener's --rebuild-arg.",
   );
+}
+
+/** The switch has declined to replace the running system, or could not install the bootloader. */
+export class SwitchRefused extends Fault {}
+
+/** Tells a refusal from a failure of the system itself. `activated` is whether the activation script has run. */
+export function asRefusal(fault: Fault, { exit }: CommandResult, activated: boolean): Fault {
+  const refused = !activated && (exit.code === SWITCH_EXIT.refused || exit.code === SWITCH_EXIT.needsReboot);
+  return refused ? new SwitchRefused(fault.code, fault.message) : fault;
 }
 
 /** The switch did not start, because another holds the lock. */

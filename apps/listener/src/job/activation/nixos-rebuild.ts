@@ -10,7 +10,7 @@ import {
 } from "@homelab-deploy/rebuild";
 import type { JobContext } from "../context.ts";
 import { rotateGenerations } from "../steps/rotate.ts";
-import { type Activation, blamesUnits, requireLink, type Target } from "./activation.ts";
+import { type Activation, asRefusal, blamesUnits, requireLink, type Target } from "./activation.ts";
 import { unstoppable } from "./control.ts";
 
 /** Has nixos-rebuild do it all in one go, which evaluates the flake again. */
@@ -40,7 +40,8 @@ export class RebuildActivation implements Activation {
     const { exit, fault } = ending;
     const ambiguous = exit.code === SWITCH_EXIT.refused;
     const mayBeUnits = (ambiguous || exit.code === SWITCH_EXIT.unitsFailed) && activated();
-    if (fault && !(mayBeUnits && (await blamesUnits(ending, ambiguous, runningUnits, context)))) throw fault;
+    if (fault && !(mayBeUnits && (await blamesUnits(ending, ambiguous, runningUnits, context))))
+      throw asRefusal(fault, ending, activated());
     this.requireLinks(action, before);
     return fault;
   }

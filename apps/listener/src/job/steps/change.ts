@@ -5,7 +5,7 @@ import { changesRunningSystem, type DeployAction, Fault, setsProfile } from "@ho
 import type { Snapshot } from "@homelab-deploy/rebuild";
 import { sameSystems } from "../../state/journal/links.ts";
 import { bestEffort } from "../../state/stored-file.ts";
-import { type Activation, SwitchLocked } from "../activation/activation.ts";
+import { type Activation, SwitchLocked, SwitchRefused } from "../activation/activation.ts";
 import { isSwitching } from "../activation/control.ts";
 import type { JobContext } from "../context.ts";
 import { ActivationFault, failure, type Outcome } from "../outcome.ts";
@@ -40,10 +40,11 @@ export async function change(
       ...failure(error),
       phase: error instanceof ActivationFault ? "activate" : context.reporter.progress.phase,
     };
+    const blameless = error instanceof SwitchRefused || failed.phase === "commit";
     if (error instanceof SwitchLocked) finishChange("overtaken", context);
-    else if (context.rollsBack) return undoChange(failed, context, false);
+    else if (context.rollsBack) return undoChange(failed, context, { interrupted: false, blameless });
     else {
-      finishChange("failed", context, { runningUnits: baseline.running });
+      finishChange("failed", context, { blameless, runningUnits: baseline.running });
       const spared = setsProfile(intent.action) && !intent.activation.commitsEarly && failed.phase !== "commit";
       failed.message += `\nThe host was not rolled back.${spared ? " Its boot default is still the earlier one." : ""}`;
     }

@@ -5,7 +5,7 @@ import type { JobContext } from "../context.ts";
 export function finishChange(
   verdict: Finish["verdict"],
   { job, journal }: JobContext,
-  more: Partial<Pick<Finish, "interrupted" | "runningUnits">> = {},
+  more: Partial<Pick<Finish, "interrupted" | "blameless" | "runningUnits">> = {},
 ): void {
   const entry = {
     type: "finish",

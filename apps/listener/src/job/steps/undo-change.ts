@@ -15,10 +15,15 @@ import { restore } from "./restore-links.ts";
 const OTHER_SWITCH_MS = 30_000;
 
 /** Takes the host back to where the open change began, and adds how that went to the failure. */
-export async function undoChange(failed: Outcome, context: JobContext, interrupted: boolean): Promise<Outcome> {
+export async function undoChange(
+  failed: Outcome,
+  context: JobContext,
+  cause: Pick<Finish, "interrupted" | "blameless">,
+): Promise<Outcome> {
+  const { interrupted } = cause;
   const { system, reporter, journal } = context;
   const ending = (verdict: Finish["verdict"], words: string): Outcome => {
-    finishChange(verdict, context, { interrupted });
+    finishChange(verdict, context, cause);
     return { ...failed, message: `${failed.message}\n${words}`, rolled_back: verdict === "undone" };
   };
   // Our own switch can outlive the command that waited for it.
@@ -45,7 +50,7 @@ export async function undoChange(failed: Outcome, context: JobContext, interrupt
   reporter.phase("rollback");
   const { problems, needsReboot } = await restore(restoration, open.before.newest, context);
   if (problems.length > 0) {
-    finishChange("failed", context, { interrupted });
+    finishChange("failed", context, cause);
     return rollbackFailure(problems, failed);
   }
   if (restoration.overtaken)

@@ -6,6 +6,7 @@ import {
   probe,
   readRestarts,
   readUnits,
+  SystemctlFault,
   systemctl,
   unitsBlamed,
 } from "@homelab-deploy/rebuild";
@@ -43,12 +44,17 @@ export async function verify(baseline: Baseline, context: JobContext, complaint?
 export async function awaitHealth(baseline: Baseline, context: JobContext, waiting: Waiting): Promise<Checks> {
   const { reporter, settings } = context;
   const deadline = performance.now() + settings.healthTimeoutMs;
+  const hasTime = (): boolean => performance.now() + RETRY_MS < deadline;
   const wereIll = new Set(unitsBlamed(waiting.complaint?.message.split("\n") ?? []));
   for (let reported = ""; ; await Bun.sleep(RETRY_MS)) {
     const checks = waiting.checks ?? checksOf(context);
     const roundMs = Math.max(LEAST_ROUND_MS, deadline - performance.now());
-    const { findings, illUnits, badUnits } = await examine(checks, baseline, context, roundMs, waiting.settle);
+    const round = await examine(checks, baseline, context, roundMs, waiting.settle).catch((error: unknown) => {
+      if (!(error instanceof SystemctlFault && hasTime())) throw error;
+    });
     waiting.signal?.throwIfAborted();
+    if (!round) continue;
+    const { findings, illUnits, badUnits } = round;
     const errors = describeFindings(findings, "error");
     if (errors.length === 0) {
       for (const warning of describeWarnings(findings, wereIll, waiting.complaint)) reporter.warn(warning);
@@ -57,7 +63,7 @@ export async function awaitHealth(baseline: Baseline, context: JobContext, waiti
     for (const name of illUnits) wereIll.add(name);
     if (errors.join() !== reported) reporter.output(errors);
     reported = errors.join();
-    if (performance.now() + RETRY_MS < deadline) continue;
+    if (hasTime()) continue;
     const quotes = await quoteUnits(badUnits, context);
     reporter.output(quotes.lines);
     throw unhealthy(errors, quotes, illUnits.length > 0 ? waiting.complaint : undefined, context);

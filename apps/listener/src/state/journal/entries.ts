@@ -72,6 +72,8 @@ export const Finish = v.object({
    * The job was killed or cancelled, or has only booted the same system again, so a failure is not the system's fault.
    */
   interrupted: v.boolean(),
+  /** The switch was refused or the bootloader has failed, which says nothing of whether the system works. */
+  blameless: v.optional(v.boolean()),
   runningUnits: v.optional(v.array(v.string())),
   now: Observation,
 });

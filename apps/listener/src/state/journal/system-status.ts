@@ -48,7 +48,7 @@ export function soundSystems(
 export function recordsAfterChange(
   records: Records,
   change: Change,
-  { verdict, interrupted, now }: Pick<Finish, "verdict" | "interrupted" | "now">,
+  { verdict, interrupted, blameless, now }: Pick<Finish, "verdict" | "interrupted" | "blameless" | "now">,
 ): Records {
   const { before, target, isRollback } = change;
   const runs = changesRunningSystem(change.action);
@@ -66,7 +66,7 @@ export function recordsAfterChange(
     left.filter((system) => !kept.includes(system) && statusOf({ records }, system) !== "failed"),
     "left",
   );
-  if (!runs) return known;
+  if (!runs || blameless) return known;
   if (verdict === "succeeded") {
     // A rollback that needs a reboot has succeeded without running its target.
     const ranTarget = !target || target.running === now.running;
