@@ -32,6 +32,23 @@ describeUnless(CANNOT_BOOT, "a systemd host heals itself", () => {
     expect(await site.web1.sh(NOTES)).toBe("firstfirstfirst");
   });
 
+  test("when its switch dies with /etc changed and the running system's link not yet moved", async () => {
+    const app = (seconds) => ({ "app.service": simpleService(`/bin/sleep ${seconds}`) });
+    await using site = await Site.start({ units: app(1000) });
+    const gate = site.gate();
+    await site.commit({ units: app(2000), activate: gate.script });
+    const result = site.deploy();
+    await gate.reached();
+    expect(await site.web1.sh("grep -c 2000 /etc/systemd/system/app.service; cat /run/current-system/note")).toBe(
+      "1\nfirst",
+    );
+    await site.web1.sh("systemctl kill --signal=SIGKILL nixos-rebuild-switch-to-configuration");
+    expect(await result).toMatchObject({ status: "failed", rolled_back: true });
+    expect(await site.web1.sh("grep ExecStart /etc/systemd/system/app.service; ps -o args= -C sleep")).toBe(
+      "ExecStart=/bin/sleep 1000\n/bin/sleep 1000",
+    );
+  });
+
   test.each(["direct", "nixos-rebuild"])(
     "when a dry activation or a hung switch is cancelled (%s)",
     async (activation) => {

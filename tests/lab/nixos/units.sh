@@ -1,10 +1,12 @@
 # What switch-to-configuration does to the units of a systemd test host, as NixOS's Perl program does it.
-# The caller sets $running and $system. Lists of units are words in a variable.
+# The caller sets $system. Lists of units are words in a variable.
 # shellcheck shell=sh disable=SC2086,SC2154
 
 units=etc/systemd/system
 # The work that an interrupted switch leaves to the next one.
 pending=/run/nixos/pending-units
+# Units are compared with those in /etc, which an interrupted switch leaves ahead of the running system.
+installed=$(readlink /etc/static || echo /nonexistent)
 
 sorted() { printf '%s\n' "$@" | LC_ALL=C sort -u; }
 announce() {
@@ -19,7 +21,7 @@ sets() { text_of "$1" "$2" | grep -qxE "$3"; }
 # Whether a unit differs between the two systems in anything but the given settings.
 differs() {
   ignored="^(($2)=|\[Install\]|$)"
-  [ "$(text_of "$running" "$1" | grep -vE "$ignored")" != "$(text_of "$system" "$1" | grep -vE "$ignored")" ]
+  [ "$(text_of "$installed" "$1" | grep -vE "$ignored")" != "$(text_of "$system" "$1" | grep -vE "$ignored")" ]
 }
 
 plan_changed() {
@@ -45,9 +47,9 @@ plan_units() {
     case $unit in
       *.target) [ ! -d "$system/$units/$unit.wants" ] || targets="$targets $unit" ;;
     esac
-    [ -e "$running/$units/$unit" ] || continue
+    [ -e "$installed/$units/$unit" ] || continue
     if [ ! -e "$system/$units/$unit" ]; then
-      sets "$running" "$unit" 'X-StopOnRemoval=(false|no|0)' || stop="$stop $unit"
+      sets "$installed" "$unit" 'X-StopOnRemoval=(false|no|0)' || stop="$stop $unit"
       continue
     fi
     case $unit in
@@ -81,13 +83,15 @@ stop_units() {
 
 # For a scripted failure that stands for a switch which never began.
 resume_units() {
+  install_units "$installed"
   [ -z "$stop" ] || systemctl start -- $stop
   rm -f $pending
 }
 
 install_units() {
-  [ ! -d "$running/$units" ] || (cd "$running/$units" && find . ! -type d -exec rm -f "/$units/{}" \;)
-  [ ! -d "$system/$units" ] || cp -RP --remove-destination --no-preserve=mode "$system/$units/." "/$units/"
+  [ ! -d "/etc/static/$units" ] || (cd "/etc/static/$units" && find . ! -type d -exec rm -f "/$units/{}" \;)
+  [ ! -d "$1/$units" ] || cp -RP --remove-destination --no-preserve=mode "$1/$units/." "/$units/"
+  ln -sfn "$1" /etc/static
 }
 
 # Runs one systemctl verb on a list. A job that fails need not leave any unit in the failed state.
@@ -109,7 +113,6 @@ failed_units() {
 # Fails if a job did, or if any unit at all is failing afterwards.
 start_units() {
   jobs_failed=''
-  install_units
   systemctl reset-failed
   systemctl daemon-reload
 
