@@ -68,6 +68,22 @@ test.each(BOTH_WAYS)("a refused switch or a full /boot is not held against the s
   expect(host.notes.boot).toBe("new init");
 });
 
+test("a deploy does not take a switch by hand for done, because its links move before it can fail", async () => {
+  await using lab = await Lab.start();
+  const host = lab.hosts.web1;
+  await deployNew(lab, "old");
+  const commit = await lab.repo.commit({ note: "new", bootloader: `test -e ${lab.path("room")}` });
+  await expect(host.rebuildByHand("switch", commit)).rejects.toThrow("bootloader");
+  expect((await lab.deploy("web1", "--action", "test")).status).toBe("completed");
+  expect(host.notes).toEqual({ ...all("new"), boot: "old" });
+  lab.write("room", "");
+  expect([(await lab.deploy("web1")).status, host.notes]).toEqual(["completed", all("new")]);
+  expect((await lab.deploy("web1")).message).toContain("Already running");
+
+  await expect(host.rebuildByHand("switch", await lab.repo.commit({ activate: "exit 2" }))).rejects.toThrow();
+  expect((await lab.deploy("web1")).status).toBe("failed");
+});
+
 test.each([
   ["theirs", { status: "failed", error: "not_activated", rolled_back: false }],
   ["ours", { status: "completed" }],

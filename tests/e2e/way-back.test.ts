@@ -77,6 +77,30 @@ test("across a new init, and with --action boot, it moves the boot default and a
   expect([host.notes, host.switches.slice(switches)]).toEqual([{ ...all("first"), running: "later" }, ["boot first"]]);
 });
 
+test.each([
+  ["test", "boot"],
+  ["boot", "test"],
+])("--action %s and then --action %s add up to one rollback", async (first, second) => {
+  await using lab = await Lab.start();
+  await deployNew(lab, "new");
+  for (const action of [first, second]) expect((await rollback(lab, "--action", action)).status).toBe("completed");
+  expect(lab.hosts.web1.notes).toEqual(all("first"));
+});
+
+test("it does not lead to the generation of a job that a switch by hand has overtaken", async () => {
+  await using lab = await Lab.start({ web1: { stopped: true } });
+  const [host, gate] = [lab.hosts.web1, lab.gate()];
+  await host.start({ activation: "nixos-rebuild", "health-command": gate.script });
+  const theirs = await lab.repo.commit({ note: "theirs" });
+  const result = deployNew(lab, "never verified");
+  await gate.reached();
+  await host.rebuildByHand("switch", theirs);
+  gate.open();
+  expect((await result).error).toBe("not_activated");
+  expect((await rollback(lab)).status).toBe("completed");
+  expect(host.notes).toEqual(all("first"));
+});
+
 test("no hook can veto it", async () => {
   await using lab = await Lab.start();
   await deployNew(lab, "new");

@@ -4,7 +4,7 @@
 
 units=etc/systemd/system
 # The work that an interrupted switch leaves to the next one.
-pending=/run/nixos/pending-units
+pending=/run/nixos/start-list
 # Units are compared with those in /etc, which an interrupted switch leaves ahead of the running system.
 installed=$(readlink /etc/static || echo /nonexistent)
 
@@ -38,7 +38,7 @@ plan_changed() {
 
 # Only units that are up count. One that is down comes back if a target wants it, whether it changed or not.
 plan_units() {
-  stop='' skip='' reload='' restart='' start='' targets=multi-user.target
+  stop='' skip='' reload='' restart='' start='' targets='multi-user.target timers.target'
   # shellcheck disable=SC1090
   [ ! -e $pending ] || . $pending
   cosmetic='Description|Documentation|OnFailure|OnSuccess|WantedBy|RequiredBy'
@@ -55,7 +55,9 @@ plan_units() {
     case $unit in
       *.target | *.path | *.slice | *.socket) continue ;;
     esac
-    if differs "$unit" "$cosmetic|X-Reload-Triggers"; then
+    by_reload=X-Reload-Triggers
+    [ "${unit##*.}" != mount ] || by_reload="$by_reload|Options"
+    if differs "$unit" "$cosmetic|$by_reload"; then
       plan_changed "$unit"
     elif differs "$unit" "$cosmetic"; then
       reload="$reload $unit"

@@ -26,8 +26,8 @@ import { rotateGenerations } from "../job/steps/rotate.ts";
 import { awaitHealth, verify } from "../job/steps/verify.ts";
 import { hasDamagedSecret } from "../secrets/states.ts";
 import { baseOf } from "../state/journal/links.ts";
-import { isSettled } from "../state/journal/past.ts";
-import { statusOf } from "../state/journal/system-status.ts";
+import { isProven } from "../state/journal/past.ts";
+import { hasFailedBoot, statusOf } from "../state/journal/system-status.ts";
 
 /** A plain deploy is a rollout's activation without the extras. */
 type DeployOptions = Omit<ActivateRequest, "action">;
@@ -74,6 +74,8 @@ async function install(action: DeployAction, pin: Pin, target: Target, context: 
   await requireConsent(pin, target.profile, context);
   if (!changesRunningSystem(action) && statusOf(journal.recorded, target.profile) === "failed")
     reporter.warn("this system has failed its checks here before");
+  else if (setsProfile(action) && hasFailedBoot(journal.recorded, target.profile))
+    reporter.warn("this system came up ill when it last booted here");
   const activation = activationFor(pin, target, context);
   // Before the switch, because a full disk or a crash must not leave the host on a system of no known commit.
   hostFile.rememberOrigin([target.running, target.profile], pin);
@@ -104,7 +106,7 @@ async function leaveAsIs(
   checkSecrets(targetFor(system, context), "refuse", context);
   // A rollout that is run again must not excuse the very unit that stopped it.
   const inRollout = options.lease && past.moves.length > 0;
-  const baseline = inRollout ? { excused: past.excusedUnits, running: [] } : await readBaseline(now, context, early);
+  const baseline = inRollout ? { excused: past.excusedUnits, running: [] } : await readBaseline(context, early);
   job.dir.tryWithRoom(() => hostFile.rememberOrigin([now.running, system], pin));
   reporter.phase("verify");
   let healthy = false;
@@ -127,7 +129,7 @@ async function leaveAsIs(
 function canSkip({ mode, skip_unchanged }: DeployOptions, system: string, context: JobContext): boolean {
   if (!skip_unchanged || isImpure(context.settings.rebuildArgs) || context.system.isSwitching()) return false;
   const { now, past } = context.journal.current();
-  if (!isSettled(past, mode) || (setsProfile(mode) && now.profile !== system) || baseOf(now) !== system) return false;
+  if (!isProven(past, mode) || (setsProfile(mode) && now.profile !== system) || baseOf(now) !== system) return false;
   const { running } = targetFor(system, context);
   // An activation puts a secret's file back.
   return now.running === running && !hasDamagedSecret(running, context.settings);

@@ -15,7 +15,7 @@ import { change, requireStill } from "../job/steps/change.ts";
 import { checkSecrets } from "../job/steps/check-secrets.ts";
 import { awaitConfirmation } from "../job/steps/confirm.ts";
 import { runPostHook, runPreHook } from "../job/steps/hooks.ts";
-import { reactivate } from "../job/steps/restore-links.ts";
+import { reactivate, UNITS_FAIL } from "../job/steps/restore-links.ts";
 import { findDestination, findJob } from "../job/steps/rollback-target.ts";
 import { verify } from "../job/steps/verify.ts";
 import { readEnd, writeEnd } from "../state/job-end.ts";
@@ -62,7 +62,8 @@ async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, 
 
   const activation = new DirectActivation(target, context);
   return change({ action, target, activation, isRollback: true }, context, async (baseline) => {
-    const live = changesRunningSystem(action) && (await reactivate(target.running, context).catch(asRollbackFault));
+    const how = changesRunningSystem(action) && (await reactivate(target.running, context).catch(asRollbackFault));
+    const live = how && how !== "refused";
     if (live) requireLink("switch-to-configuration test", "running", target.running, system.snapshot());
     else if (mode === "test")
       throw new Fault(
@@ -79,6 +80,7 @@ async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, 
     if (setsProfile(action)) await activation.commit().catch(asRollbackFault);
 
     const after = system.snapshot();
+    if (how === "units failed") reporter.warn(UNITS_FAIL);
     if (hasFailedBoot(past, after.profile))
       reporter.warn(`generation ${after.generation} is the boot default, and came up ill when it last booted here`);
     if (healthFailure) {

@@ -1,10 +1,10 @@
 import { join } from "node:path";
 import { type DeployAction, Fault } from "@homelab-deploy/protocol";
 import type { Command, Environment, Exit } from "../process/run.ts";
-import { switchCommand } from "../system/switch.ts";
+import { awaitSwitchExit, switchCommand } from "../system/switch.ts";
 import { realPath } from "../system/system.ts";
 import { withLargerHeap } from "./heap.ts";
-import { type CommandResult, type Control, runEvaluating, runExplained } from "./run-command.ts";
+import { type CommandResult, type Control, OUTPUT_FILE, runEvaluating, runExplained } from "./run-command.ts";
 
 export interface RebuildSettings {
   command: string;
@@ -51,7 +51,11 @@ export class Rebuild {
 
   /** Activates a system that is in the store, which needs neither git nor an evaluation. */
   switchTo(system: string, action: DeployAction, control: Control): Promise<CommandResult> {
-    return this.run("switch-to-configuration", action, switchCommand(system, action, this.settings.systemd), control);
+    const { systemd, workDir, env } = this.settings;
+    const awaitWork = (exit: Exit): Promise<Exit> =>
+      awaitSwitchExit(exit, realPath(join(workDir, OUTPUT_FILE)) ?? "", env, control.signal);
+    const argv = switchCommand(system, action, systemd);
+    return this.run("switch-to-configuration", action, argv, systemd ? { ...control, awaitWork } : control);
   }
 
   private argv(action: string, flakeRef: string): Command["argv"] {

@@ -17,6 +17,8 @@ export interface Command {
   /** Names the process tree, so that someone else can end it later. */
   tree?: string;
   onStart?(pid: number): void;
+  /** For a command whose work can outlast it: waits for that work, and gives its exit in place of the command's. */
+  awaitWork?(exit: Exit): Promise<Exit>;
 }
 
 export interface Exit {
@@ -65,7 +67,8 @@ export async function runLogged(command: Command, file: string, onLines: (lines:
   const reader = new OutputReader(fd, onLines);
   const timer = setInterval(() => reader.read(), READ_EVERY_MS);
   try {
-    return await start(command, ["ignore", fd, fd]).exited;
+    const exit = await start(command, ["ignore", fd, fd]).exited;
+    return command.awaitWork ? await command.awaitWork(exit) : exit;
   } finally {
     clearInterval(timer);
     reader.finish();

@@ -31,18 +31,21 @@ export function judgeUnits(
     const active = (units.get(name) ?? units.get(`${name}.service`))?.active;
     return { topic: name, level: active ? "ok" : "error", message: active ? "is active" : "is not active" };
   });
-  const isIgnored = (name: string, unit: Unit): boolean =>
-    unit.transient || matchesUnit(name, [...IGNORED_BY_DEFAULT, ...ignored]);
-  const ranBefore = new Set(running);
+  const [ranBefore, globs] = [new Set(running), [...IGNORED_BY_DEFAULT, ...ignored]];
 
   for (const [topic, unit] of units) {
+    const { names = [topic] } = unit;
+    if (topic !== names[0]) continue;
+    const ran = names.some((name) => ranBefore.has(name));
     const restarted = unit.restarts > (earlier?.get(topic)?.restarts ?? Infinity);
-    const trouble = troubleOf(topic, units, ranBefore.has(topic)) ?? (restarted ? "keeps restarting" : undefined);
+    const trouble = troubleOf(topic, units, ran) ?? (restarted ? "keeps restarting" : undefined);
+    // One that was in trouble and ran all the same is not excused for going down.
+    const isExcused = names.some((name) => excused.includes(name)) && !(ran && (!unit.active || restarted));
     const warn = (message: string): unknown => findings.push({ topic, level: "warning", message });
     if (!trouble) {
-      if (unit.idle === "condition" && ranBefore.has(topic)) warn("ran before, and a condition now skips it");
-    } else if (excused.includes(topic)) warn("had failed before, and still fails");
-    else if (isIgnored(topic, unit)) warn(`${trouble}, and is ignored`);
+      if (unit.idle === "condition" && ran) warn("ran before, and a condition now skips it");
+    } else if (isExcused) warn("had failed before, and still fails");
+    else if (unit.transient || names.some((name) => matchesUnit(name, globs))) warn(`${trouble}, and is ignored`);
     else findings.push({ topic, level: "error", message: trouble });
   }
   return findings;
@@ -65,13 +68,23 @@ function troubleOf(name: string, units: Units, ranBefore: boolean): string | und
   if (unit?.failed) return "has failed";
   if (unit?.reloadFailed) return "has failed to reload";
   if (unit?.starting && unit.restarts > 0) return "has failed to start, and is trying again";
-  if (!unit || unit.active || unit.idle === "unloaded" || unit.idle === "condition") return undefined;
-  if (!RUNS_SOMETHING.test(name)) return undefined;
+  if (!unit || unit.idle === "unloaded" || unit.idle === "condition") return undefined;
+  const runsSomething = RUNS_SOMETHING.test(name);
+  if (!runsSomething && !unit.enabled) return undefined;
+  if (unit.active) return troubleAtNextStart(unit, units);
   const wanted = unit.wantedBy?.some((other) => units.get(other)?.active);
   if (wanted && unit.invalid) return "cannot start, because its unit file is invalid";
   const cause = wanted || ranBefore ? failedRequirement(name, units, new Set()) : undefined;
   if (cause) return `cannot start, because ${cause}`;
-  return wanted && ranBefore && !unit.idle ? "ran before, and is now down" : undefined;
+  if (wanted && unit.enabled && unit.neverStarted) return "is wanted, and was never started";
+  return runsSomething && wanted && ranBefore && !unit.idle ? "ran before, and is now down" : undefined;
+}
+
+/** A switch leaves such a unit running as it was, and it would be gone after the next boot. */
+function troubleAtNextStart({ invalid, requires = [] }: Unit, units: Units): string | undefined {
+  if (invalid) return "could not start again, because its unit file is invalid";
+  const missing = requires.find((other) => units.get(other)?.idle === "unloaded");
+  return missing && `could not start again, because ${missing} is missing or masked`;
 }
 
 /** systemd leaves a unit "inactive", not "failed", when one that it requires cannot start. */
@@ -80,6 +93,7 @@ function failedRequirement(name: string, units: Units, seen: Set<string>): strin
     if (seen.has(other) || units.get(other)?.active) continue;
     if (units.get(other)?.failed) return `${other} has failed`;
     if (units.get(other)?.idle === "unloaded") return `${other} is missing or masked`;
+    if (units.get(other)?.invalid) return `the unit file of ${other} is invalid`;
     const cause = failedRequirement(other, units, seen.add(other));
     if (cause) return cause;
   }

@@ -1,8 +1,11 @@
+import { existsSync, readdirSync } from "node:fs";
 import { cleanLine, Fault, type UnitState } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import { capture, type Environment } from "../process/run.ts";
 
 export interface Unit {
+  /** Its own name, and then its aliases. */
+  names?: string[];
   active: boolean;
   /** It has failed, or waits to be restarted after a crash. */
   failed: boolean;
@@ -11,6 +14,10 @@ export interface Unit {
   reloadFailed?: boolean;
   /** systemd refuses its file. */
   invalid?: boolean;
+  /** Every switch and every boot starts it. */
+  enabled?: boolean;
+  /** It has not been started since the boot, and does not wait to be. */
+  neverStarted?: boolean;
   /** Made by systemd-run, and so no part of the configuration. */
   transient?: boolean;
   /** Why it is not active, where that is its own design or the configuration's. */
@@ -28,8 +35,9 @@ const ACTIVE = ["active", "reloading", "refreshing"];
 const PROPERTIES = [
   "Names,LoadState,ActiveState,SubState,Result,NRestarts,ReloadResult,Transient,Type,RemainAfterExit",
   "ConditionResult,ConditionTimestampMonotonic,TriggeredBy,WantedBy,RequiredBy,UpheldBy,Requires,Requisite,BindsTo",
-  "RequisiteOf,BoundBy",
+  "RequisiteOf,BoundBy,InactiveExitTimestampMonotonic,Job",
 ];
+const STARTED_TARGETS = ["multi-user", "timers", "sockets", "paths"].map((name) => `${name}.target`);
 
 const Listing = v.array(v.object({ unit: v.string(), load: v.string(), active: v.string(), sub: v.string() }));
 
@@ -50,8 +58,11 @@ export async function readUnits(
     ]),
   );
   const byAlias = required.some((name) => !units.has(name) && !units.has(`${name}.service`));
-  const suspects = listed.filter(({ unit, load, active }) =>
-    active === "inactive" ? load !== "loaded" : active !== "active" || unit.endsWith(".service") || byAlias,
+  const enabled = enabledUnits();
+  const suspects = listed.filter(
+    ({ unit, load, active }) =>
+      load !== "loaded" ||
+      (active === "inactive" ? enabled.has(unit) : active !== "active" || unit.endsWith(".service") || byAlias),
   );
 
   const asked = new Set<string>();
@@ -102,9 +113,17 @@ export async function readInvocations(names: string[], env: Environment): Promis
 
 /** Whether systemd is still starting the units of this boot. */
 export async function isBooting(env: Environment): Promise<boolean> {
+  return ["initializing", "starting"].includes(await systemState(env));
+}
+
+export async function isShuttingDown(env: Environment): Promise<boolean> {
+  return (await systemState(env)) === "stopping";
+}
+
+async function systemState(env: Environment): Promise<string> {
   const argv: [string, string] = ["systemctl", "is-system-running"];
   const { stdout } = await capture({ argv, env, signal: AbortSignal.timeout(DEADLINE_MS) });
-  return ["initializing", "starting"].includes(stdout.trim());
+  return stdout.trim();
 }
 
 /** systemd has refused a question, or was not there to answer, as while it executes itself anew. */
@@ -126,13 +145,19 @@ async function show(names: string[], env: Environment): Promise<Map<string, Unit
   const units = new Map<string, Unit>();
   for (const read of blocksOf(shown)) {
     const unit = parseUnit(read);
-    for (const name of namesIn(read("Names"))) units.set(name, unit);
+    for (const name of unit.names ?? []) units.set(name, unit);
   }
   return units;
 }
 
 async function listLoaded(env: Environment): Promise<v.InferOutput<typeof Listing>> {
   return v.parse(Listing, JSON.parse(await systemctl(["list-units", "--all", "--output=json"], env)));
+}
+
+/** Read from the links, because asking systemd would take a round of its own. */
+function enabledUnits(): Set<string> {
+  const dirs = STARTED_TARGETS.map((target) => `/etc/systemd/system/${target}.wants`);
+  return new Set(dirs.flatMap((dir) => (existsSync(dir) ? readdirSync(dir) : [])));
 }
 
 /** For each unit that `systemctl show` has printed, a reader of its properties. */
@@ -148,12 +173,15 @@ function parseUnit(read: (property: string) => string): Unit {
   const active = ACTIVE.includes(read("ActiveState"));
   const listed = (...properties: string[]): string[] => properties.flatMap((property) => namesIn(read(property)));
   return {
+    names: listed("Names"),
     active,
     failed: read("ActiveState") === "failed" || crashed,
     restarts: Number(read("NRestarts")),
     starting: read("ActiveState") === "activating" && !read("SubState").startsWith("auto-restart"),
     reloadFailed: active && !["", "success"].includes(read("ReloadResult")),
     invalid: ["bad-setting", "error"].includes(read("LoadState")),
+    enabled: listed("WantedBy").some((name) => STARTED_TARGETS.includes(name)),
+    neverStarted: read("ActiveState") === "inactive" && read("InactiveExitTimestampMonotonic") === "0" && !read("Job"),
     transient: read("Transient") === "yes",
     idle: active ? undefined : whyIdle(read),
     wantedBy: listed("WantedBy", "RequiredBy", "UpheldBy"),

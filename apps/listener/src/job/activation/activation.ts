@@ -2,15 +2,21 @@ import { type DeployAction, Fault } from "@homelab-deploy/protocol";
 import {
   type CommandResult,
   type Control,
+  type Exit,
+  matchesUnit,
+  mountsReloaded,
   readUnits,
   reportsFailedActivation,
   type Snapshot,
   SWITCH_EXIT,
   specialisationOf,
+  systemctl,
   troubledUnits,
   unitsBlamed,
 } from "@homelab-deploy/rebuild";
 import type { JobContext } from "../context.ts";
+import { withoutWithheld } from "../steps/quote-units.ts";
+import { checksOf } from "../steps/verify.ts";
 
 /** The links that a change is to bring about. */
 export interface Target extends Snapshot {
@@ -46,15 +52,28 @@ export async function blamesUnits(
   { output }: CommandResult,
   ambiguous: boolean,
   runningUnits: string[],
-  { system, env }: JobContext,
+  context: JobContext,
 ): Promise<boolean> {
-  if (!system.hasSystemd || reportsFailedActivation(output)) return false;
+  const { system, env } = context;
+  if (!system.hasSystemd || reportsFailedActivation(output) || !(await canRemount(output, context))) return false;
   // A unit that has recovered already, or was transient, shows only in the switch's list.
   if (unitsBlamed(output)) return true;
   const units = await readUnits(env, runningUnits);
   return (
     troubledUnits(units, runningUnits).length > 0 ||
     (!ambiguous && [...units.values()].some((unit) => unit.restarts > 0))
+  );
+}
+
+/** systemd keeps no record of a failed remount, so only another try can tell. */
+async function canRemount(output: string[], context: JobContext): Promise<boolean> {
+  const mounts = mountsReloaded(output).filter((name) => !matchesUnit(name, checksOf(context).ignoredUnits ?? []));
+  return (
+    mounts.length === 0 ||
+    systemctl(["reload", "--", ...mounts], context.env).then(
+      () => true,
+      () => false,
+    )
   );
 }
 
@@ -71,10 +90,10 @@ export function requireLink(command: string, part: "running" | "profile", meant:
 /** The switch has declined to replace the running system, or could not install the bootloader. */
 export class SwitchRefused extends Fault {}
 
-/** Tells a refusal from a failure of the system itself. `activated` is whether the activation script has run. */
-export function asRefusal(fault: Fault, { exit }: CommandResult, activated: boolean): Fault {
+/** What a failed switch is reported as. `activated` is whether the activation script has run. */
+export function switchFault({ code, message }: Fault, exit: Exit, activated: boolean, context: JobContext): Fault {
   const refused = !activated && (exit.code === SWITCH_EXIT.refused || exit.code === SWITCH_EXIT.needsReboot);
-  return refused ? new SwitchRefused(fault.code, fault.message) : fault;
+  return refused ? new SwitchRefused(code, message) : new Fault(code, withoutWithheld(message, context));
 }
 
 /** The switch did not start, because another holds the lock. */

@@ -6,6 +6,7 @@ import {
   type Control,
   endTree,
   isOwnSwitch,
+  isShuttingDown,
   killSwitch,
   OUTPUT_FILE,
   realPath,
@@ -18,11 +19,23 @@ import { treeOf } from "../launch.ts";
 import { failure } from "../outcome.ts";
 
 const POLL_MS = 100;
+const SHUTDOWN_POLL_MS = 1000;
 
-export function switchTo(system: string | null, action: DeployAction, context: JobContext): Promise<CommandResult> {
+export async function switchTo(
+  system: string | null,
+  action: DeployAction,
+  context: JobContext,
+): Promise<CommandResult> {
   if (!system) throw new Fault("rollback_failed", "There was no system to go back to.");
   requireHarmless(system, context.system);
-  return unstoppable(context, (control) => context.rebuild.switchTo(system, action, control));
+  const ending = await unstoppable(context, (control) => context.rebuild.switchTo(system, action, control));
+  if (ending.fault) await sitOutShutdown(context);
+  return ending;
+}
+
+/** A shutdown ends a switch and lets no other start. It ends this process too, and the next one rolls back. */
+export async function sitOutShutdown({ system, env }: JobContext): Promise<void> {
+  while (system.hasSystemd && (await isShuttingDown(env))) await Bun.sleep(SHUTDOWN_POLL_MS);
 }
 
 /** A half-done switch is worse than a late one, so past the timeout it is reported and left to finish. */
@@ -64,6 +77,6 @@ export async function endOwnSwitch(kind: "harmless" | "activation", context: Job
   if (context.system.hasSystemd && (await ownsSwitchUnit(context))) await killSwitch(context.env);
 }
 
-function ownsSwitchUnit({ job, env }: JobContext): Promise<boolean> {
+export function ownsSwitchUnit({ job, env }: JobContext): Promise<boolean> {
   return isOwnSwitch(realPath(join(job.dir.path, OUTPUT_FILE)) ?? "", env);
 }

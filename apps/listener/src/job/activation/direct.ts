@@ -2,7 +2,7 @@ import { changesRunningSystem, type DeployAction, type Fault } from "@homelab-de
 import { type CommandResult, type Control, requireHarmless, SWITCH_EXIT } from "@homelab-deploy/rebuild";
 import type { JobContext } from "../context.ts";
 import { rotateGenerations } from "../steps/rotate.ts";
-import { type Activation, asRefusal, blamesUnits, requireLink, SwitchLocked, type Target } from "./activation.ts";
+import { type Activation, blamesUnits, requireLink, SwitchLocked, switchFault, type Target } from "./activation.ts";
 import { switchTo } from "./control.ts";
 
 /** Runs the system's own switch: `test` first, and `boot` only once the system is verified. */
@@ -23,7 +23,7 @@ export class DirectActivation implements Activation {
     const { exit, fault } = ending;
     if (exit.code === SWITCH_EXIT.locked) throw new SwitchLocked();
     if (fault && !(exit.code === SWITCH_EXIT.unitsFailed && (await blamesUnits(ending, false, runningUnits, context))))
-      throw asRefusal(fault, ending, context.system.activationId() !== activation);
+      throw switchFault(fault, exit, context.system.activationId() !== activation, context);
     requireLink("switch-to-configuration test", "running", target.running, context.system.snapshot());
     return fault;
   }

@@ -1,7 +1,8 @@
-import { changesRunningSystem, type DeployAction, type Fault, setsProfile } from "@homelab-deploy/protocol";
+import { changesRunningSystem, type DeployAction, Fault, setsProfile } from "@homelab-deploy/protocol";
 import {
   type CommandResult,
   type Control,
+  hasUnitsToStart,
   isImpure,
   type Pin,
   pinnedRef,
@@ -10,8 +11,8 @@ import {
 } from "@homelab-deploy/rebuild";
 import type { JobContext } from "../context.ts";
 import { rotateGenerations } from "../steps/rotate.ts";
-import { type Activation, asRefusal, blamesUnits, requireLink, type Target } from "./activation.ts";
-import { unstoppable } from "./control.ts";
+import { type Activation, blamesUnits, requireLink, switchFault, type Target } from "./activation.ts";
+import { ownsSwitchUnit, sitOutShutdown, unstoppable } from "./control.ts";
 
 /** Has nixos-rebuild do it all in one go, which evaluates the flake again. */
 export class RebuildActivation implements Activation {
@@ -41,7 +42,8 @@ export class RebuildActivation implements Activation {
     const ambiguous = exit.code === SWITCH_EXIT.refused;
     const mayBeUnits = (ambiguous || exit.code === SWITCH_EXIT.unitsFailed) && activated();
     if (fault && !(mayBeUnits && (await blamesUnits(ending, ambiguous, runningUnits, context))))
-      throw asRefusal(fault, ending, activated());
+      throw switchFault(fault, exit, activated(), context);
+    await this.requireSwitchEnded(action);
     this.requireLinks(action, before);
     return fault;
   }
@@ -52,13 +54,23 @@ export class RebuildActivation implements Activation {
     return this.context.rebuild.activate("dry-activate", pinnedRef(this.context.flake, this.pin), control);
   }
 
-  private run(action: DeployAction): Promise<CommandResult> {
+  private async run(action: DeployAction): Promise<CommandResult> {
     const { rebuild, flake, reporter } = this.context;
     const specialisation = changesRunningSystem(action) ? this.target.specialisation : undefined;
     const onStart = (leader: number): void => reporter.emit({ type: "session", leader });
-    return unstoppable(this.context, (control) =>
+    const ending = await unstoppable(this.context, (control) =>
       rebuild.activate(action, pinnedRef(flake, this.pin), { ...control, onStart }, specialisation),
     );
+    await sitOutShutdown(this.context);
+    return ending;
+  }
+
+  /** nixos-rebuild also succeeds where its switch was stopped, or where D-Bus has restarted under it. */
+  private async requireSwitchEnded(action: DeployAction): Promise<void> {
+    const { context } = this;
+    if (!context.system.hasSystemd) return;
+    if ((await ownsSwitchUnit(context)) || (changesRunningSystem(action) && hasUnitsToStart(context.system)))
+      throw new Fault("not_activated", `nixos-rebuild ${action} succeeded, but its switch had not run to its end.`);
   }
 
   private requireLinks(action: DeployAction, before: Snapshot): void {

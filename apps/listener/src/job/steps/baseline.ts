@@ -1,4 +1,4 @@
-import { readUnits, runningUnits, type Snapshot, troubledUnits } from "@homelab-deploy/rebuild";
+import { readUnits, runningUnits, troubledUnits } from "@homelab-deploy/rebuild";
 import type { JobContext } from "../context.ts";
 import type { EarlyUnits } from "./early-units.ts";
 
@@ -10,17 +10,20 @@ export interface Baseline {
   /** In trouble already, and so not the change's fault. */
   excused: string[];
   running: string[];
-  /** Their reload has failed in an earlier try of the same system. A switch forgets that, and does not repeat it. */
+  /** The services that had been restarted, where that is known. */
+  restarted?: string[];
+  /** Their reload has failed on a system that was left in place. A switch forgets that, and does not repeat it. */
   toReload?: string[];
 }
 
-export async function readBaseline(target: Snapshot, context: JobContext, early?: EarlyUnits): Promise<Baseline> {
+export async function readBaseline(context: JobContext, early?: EarlyUnits): Promise<Baseline> {
   const { reloadFailed, ...baseline } = await readUnitsNow(context, early);
-  const { now, past } = context.journal.current();
-  if (!past.unsettled.running || target.running !== now.running) return baseline;
-  // A second try of a system that was left in place must not excuse the units that it broke in the first.
+  const { past } = context.journal.current();
+  if (!past.unsettled.running) return baseline;
+  // A system that has failed and was left in place excuses none of the units that it broke.
   const wasExcused = (name: string): boolean => past.excusedUnits.includes(name);
   return {
+    ...baseline,
     excused: baseline.excused.filter(wasExcused),
     running: [...new Set([...baseline.running, ...(past.runningUnits ?? [])])],
     toReload: reloadFailed.filter((name) => !wasExcused(name)),
@@ -34,12 +37,18 @@ async function readUnitsNow(
   if (!system.hasSystemd) return { excused: [], running: [], reloadFailed: [] };
   const first = (await early?.()) ?? (await readUnits(env));
   const reloadFailed = [...first].flatMap(([name, unit]) => (unit.reloadFailed ? name : []));
-  const baseline = { excused: troubledUnits(first), running: runningUnits(first), reloadFailed };
+  const restarted = [...first].flatMap(([name, unit]) => (unit.restarts > 0 ? name : []));
+  const baseline = { excused: troubledUnits(first), running: runningUnits(first), restarted, reloadFailed };
   if (![...first.values()].some((unit) => unit.restarts > 0 && !unit.failed)) return baseline;
   // A unit that has been restarted may be between two crashes right now.
   await Bun.sleep(SETTLE_MS);
   const second = await readUnits(env);
-  const restarted = [...second].filter(([name, unit]) => unit.restarts > (first.get(name)?.restarts ?? Infinity));
-  const excused = new Set([...baseline.excused, ...troubledUnits(second), ...restarted.map(([name]) => name)]);
-  return { ...baseline, excused: [...excused] };
+  const crashing = [...second].flatMap(([name, unit]) =>
+    unit.failed || unit.restarts > (first.get(name)?.restarts ?? Infinity) ? name : [],
+  );
+  return {
+    ...baseline,
+    excused: [...new Set([...baseline.excused, ...troubledUnits(second), ...crashing])],
+    running: baseline.running.filter((name) => !crashing.includes(name)),
+  };
 }

@@ -2,7 +2,7 @@
 
 import { sync } from "@homelab-deploy/files";
 import { changesRunningSystem, type DeployAction, Fault, setsProfile } from "@homelab-deploy/protocol";
-import type { Snapshot } from "@homelab-deploy/rebuild";
+import { readUnits, type Snapshot } from "@homelab-deploy/rebuild";
 import { sameSystems } from "../../state/journal/links.ts";
 import { bestEffort } from "../../state/stored-file.ts";
 import { type Activation, SwitchLocked, SwitchRefused } from "../activation/activation.ts";
@@ -42,13 +42,27 @@ export async function change(
     };
     const blameless = error instanceof SwitchRefused || failed.phase === "commit";
     if (error instanceof SwitchLocked) finishChange("overtaken", context);
-    else if (context.rollsBack) return undoChange(failed, context, { interrupted: false, blameless });
-    else {
+    else if (context.rollsBack) {
+      const undone = await undoChange(failed, context, { interrupted: false, blameless });
+      if (undone.rolled_back) await warnOfLeftDown(baseline, context).catch(() => {});
+      return undone;
+    } else {
       finishChange("failed", context, { blameless, runningUnits: baseline.running });
       const spared = setsProfile(intent.action) && !intent.activation.commitsEarly && failed.phase !== "commit";
       failed.message += `\nThe host was not rolled back.${spared ? " Its boot default is still the earlier one." : ""}`;
     }
     return failed;
+  }
+}
+
+/** A switch starts only what a target wants. Starting the others could repeat a one-off task, so that is the admin's. */
+async function warnOfLeftDown({ running }: Baseline, { system, env, reporter }: JobContext): Promise<void> {
+  if (!system.hasSystemd) return;
+  const units = await readUnits(env, running);
+  for (const name of running.filter((each) => each.endsWith(".service"))) {
+    const unit = units.get(name);
+    if (unit && !unit.active && !unit.starting && !unit.failed && !unit.idle)
+      reporter.warn(`${name} ran before this job, and is not running now`);
   }
 }
 
@@ -68,7 +82,7 @@ async function begin(
   context: JobContext,
 ): Promise<Baseline> {
   const { system, journal, reporter, settings, job } = context;
-  const [baseline] = await Promise.all([readBaseline(target, context), secureCurrent(context)]);
+  const [baseline] = await Promise.all([readBaseline(context), secureCurrent(context)]);
   if (await isSwitching(context)) {
     throw new Fault(
       "already_running",

@@ -1,5 +1,5 @@
 import { cleanLine } from "@homelab-deploy/protocol";
-import { fullUnitName, matchesUnit, readUnitLog } from "@homelab-deploy/rebuild";
+import { fullUnitName, matchesUnit, readUnitLog, unitsBlamed } from "@homelab-deploy/rebuild";
 import type { JobContext } from "../context.ts";
 
 const MAX_UNITS = 5;
@@ -30,4 +30,12 @@ export async function quoteUnits(ill: string[], { settings, job, env }: JobConte
   };
   const lines = await Promise.all(quoted.map((unit) => quote(unit).catch(() => [])));
   return { lines: lines.flat(), withheld: units.filter((unit) => !served.includes(unit)) };
+}
+
+/** The switch ends with the status of its failed units, whose journals this host may not serve. */
+export function withoutWithheld(message: string, { settings, system }: JobContext): string {
+  const lines = message.split("\n");
+  const at = lines.findLastIndex((line) => line.startsWith("warning: the following units failed"));
+  const served = unitsBlamed(lines.slice(at, at + 1))?.every((unit) => matchesUnit(unit, settings.journalUnits ?? []));
+  return at < 0 || served || !system.hasSystemd ? message : lines.slice(0, at + 1).join("\n");
 }

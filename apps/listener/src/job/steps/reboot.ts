@@ -29,7 +29,7 @@ export function needsReboot(mode: RebootMode, { system, journal }: JobContext): 
 export async function reboot(before: Observation, context: JobContext): Promise<Outcome> {
   const { system, reporter } = context;
   const now = system.snapshot();
-  const { excused, running } = await readBaseline(now, context);
+  const { excused, running } = await readBaseline(context);
   const again = system.booted() === now.profile && baseOf(before) === now.profile;
   const fallback = again || !context.rollsBack ? undefined : findFallback(before, context);
   if (!reporter.progress.before) {

@@ -19,7 +19,7 @@ export async function restartUnits(names: string[], leftDown: string[], context:
   if (names.length > 0 && !system.hasSystemd) reporter.warn(`there is no systemd to restart ${names.join(", ")}`);
   const due = names.length > 0 && system.hasSystemd ? await chooseUnits(names, leftDown, context) : [];
   if (due.length === 0) return { restarted: [], failed: new Map(), stillDue: [] };
-  const { excused, running } = await readBaseline(system.snapshot(), context);
+  const { excused, running } = await readBaseline(context);
   const earlierRuns = await readInvocations(due, env);
 
   const succeeded = await restart(due, context);

@@ -4,6 +4,8 @@ import type { Restoration } from "../../state/journal/way-back.ts";
 import { switchTo } from "../activation/control.ts";
 import type { JobContext } from "../context.ts";
 
+export const UNITS_FAIL = "some units fail on the restored system: see hd-deploy health";
+
 export interface Restored {
   problems: string[];
   /** The running system is as it was, because the wanted one cannot take over from it. */
@@ -40,7 +42,9 @@ export async function restore(
   }
   if (running !== undefined) {
     await attempt(async () => {
-      restored.needsReboot = !(await reactivate(running, context));
+      const how = await reactivate(running, context);
+      restored.needsReboot = how === "refused";
+      if (how === "units failed") context.reporter.warn(UNITS_FAIL);
     });
   }
   const now = system.snapshot();
@@ -51,16 +55,18 @@ export async function restore(
   return restored;
 }
 
-/** Activates a system that has run before. Says false, with nothing changed, if only a reboot can bring it back. */
-export async function reactivate(system: string | null, context: JobContext): Promise<boolean> {
+/** Activates a system that has run before. It is `refused`, with nothing changed, if only a reboot can bring it back. */
+export async function reactivate(
+  system: string | null,
+  context: JobContext,
+): Promise<"done" | "units failed" | "refused"> {
   const activation = context.system.activationId();
   const { exit, fault }: CommandResult = await switchTo(system, "test", context);
   const untouched = context.system.activationId() === activation && context.system.snapshot().running !== system;
   // `test` installs no bootloader, so its status 1 comes from a check that refuses to switch a running system.
-  if (untouched && (exit.code === SWITCH_EXIT.needsReboot || exit.code === SWITCH_EXIT.refused)) return false;
+  if (untouched && (exit.code === SWITCH_EXIT.needsReboot || exit.code === SWITCH_EXIT.refused)) return "refused";
   // The system is in place, with some unit failed, perhaps the same as ever.
-  if (exit.code === SWITCH_EXIT.unitsFailed)
-    context.reporter.warn("some units fail on the restored system: see hd-deploy health");
-  else if (fault) throw fault;
-  return true;
+  if (exit.code === SWITCH_EXIT.unitsFailed) return "units failed";
+  if (fault) throw fault;
+  return "done";
 }

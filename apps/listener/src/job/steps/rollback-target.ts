@@ -2,6 +2,7 @@
 import { join } from "node:path";
 import { Fault, jobRules, type RequestOf } from "@homelab-deploy/protocol";
 import { realPath, type Snapshot, type StoredGeneration, specialisationOf } from "@homelab-deploy/rebuild";
+import { JobDir } from "../../state/job-dir.ts";
 import { readEnd } from "../../state/job-end.ts";
 import { type Job, JobStore } from "../../state/job-store.ts";
 import type { Move, Past } from "../../state/journal/entries.ts";
@@ -14,15 +15,16 @@ import type { JobContext } from "../context.ts";
 /** `stay` says why the host is where it should be already. */
 export type Destination = { target: Snapshot } | { stay: string };
 
-type Asked = Pick<RequestOf<"rollback">, "generation" | "undo" | "job">;
+type Asked = Pick<RequestOf<"rollback">, "generation" | "undo" | "job" | "mode">;
 
-export function findDestination({ generation, undo, job }: Asked, context: JobContext): Destination {
+export function findDestination({ generation, undo, job, mode }: Asked, context: JobContext): Destination {
   if ([generation, undo, job].filter((field) => field !== undefined && field !== null).length > 1)
     throw new Fault("invalid_request", "A rollback takes only one of a generation and a job.");
   if (typeof generation === "number")
     return { target: inSpecialisation(asSnapshot(findGeneration(generation, context)), context) };
   const destination =
-    (undo && beforeOwnJob(undo, context)) || (job ? beforeJob(job, context) : beforeLastChange(context));
+    (undo && beforeOwnJob(undo, context)) ||
+    (job ? beforeJob(job, context) : (otherHalf(mode, context) ?? beforeLastChange(context)));
   return "target" in destination ? { target: requirePresent(destination.target, context) } : destination;
 }
 
@@ -47,6 +49,19 @@ function beforeLastChange(context: JobContext): Destination {
       ? `The last job, ${past.abandoned}, has left nothing to undo`
       : "The last change is gone already",
   };
+}
+
+/** After a rollback of only the running system or the boot default, one of the other part leads to the same place. */
+function otherHalf(mode: Asked["mode"], context: JobContext): Destination | undefined {
+  const { past } = context.journal.current();
+  const [undone, last] = [past.moves.at(-2), past.moves.at(-1)];
+  if (!mode || mode === "switch" || !undone || !last?.job || past.abandoned) return undefined;
+  const [asked, done] = mode === "boot" ? (["profile", "running"] as const) : (["running", "profile"] as const);
+  const request = new JobDir(join(context.job.dir.path, "..", last.job)).record.read()?.request;
+  const isHalf = last.from[asked] === last.to[asked] && last.to[done] === undone.from[done];
+  return isHalf && request && jobRules(request).job === "rollback"
+    ? { target: withSoundDefault(undone.from, past, context) }
+    : undefined;
 }
 
 function beforeJob(id: string, context: JobContext): Destination {

@@ -20,6 +20,8 @@ import { type Quotes, quoteUnits } from "./quote-units.ts";
 const RETRY_MS = 500;
 /** So that the last round does not report its own lack of time as the cause. */
 const LEAST_ROUND_MS = 1000;
+/** How long a service that has crashed since the switch must stay up, to count as recovered. */
+const RECOVERY_MS = 5000;
 
 interface Waiting {
   settle: boolean;
@@ -73,7 +75,7 @@ export async function awaitHealth(baseline: Baseline, context: JobContext, waiti
 /** One round of all checks. `badUnits` are the ill ones, and those that the checks require and that are not active. */
 export async function examine(
   checks: Checks,
-  { excused, running }: Baseline,
+  { excused, running, restarted }: Baseline,
   context: JobContext,
   deadlineMs: number,
   settle: boolean,
@@ -81,11 +83,14 @@ export async function examine(
   const { env, system, harmlessTree: tree } = context;
   if (!system.hasSystemd)
     return { findings: await probe(checks, { env, deadlineMs, tree }), illUnits: [], badUnits: [], unitCount: 0 };
+  const since = performance.now();
   const [probed, earlier] = await Promise.all([
     probe(checks, { env, deadlineMs, tree }),
     settle ? readRestarts(env) : undefined,
     settle && Bun.sleep(SETTLE_MS),
   ]);
+  if (restarted && [...(earlier ?? [])].some(([name, unit]) => unit.restarts > 0 && !restarted.includes(name)))
+    await Bun.sleep(RECOVERY_MS - (performance.now() - since));
   const rules = { running, ignored: checks.ignoredUnits };
   const units = await readUnits(env, running, checks.units);
   const judged = judgeUnits(units, checks.units, excused, earlier, rules);

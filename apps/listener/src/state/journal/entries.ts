@@ -48,6 +48,8 @@ export const Past = v.object({
   abandoned: v.optional(v.string()),
   /** A change to this part has failed and was not undone, whatever the links say. */
   unsettled: v.object({ running: v.boolean(), profile: v.boolean() }),
+  /** Someone else has moved this link. Their switch may have failed halfway, and no job has repeated it. */
+  byHand: v.optional(v.object({ running: v.boolean(), profile: v.boolean() })),
   /** The last that is known of each recent system, the oldest first. `left` is by a rollback. */
   records: v.array(
     v.object({

@@ -28,6 +28,7 @@ export function withObservation(past: Past, now: Observation): Past {
     ...past,
     seen: now,
     since: sameRunning ? past.since : undefined,
+    byHand: movedByHand(past, seen, now),
     records: seen.profile === now.profile ? past.records : withoutLeft(past.records, [now.profile]),
     unsettled: {
       running: unsettled.running && sameRunning,
@@ -47,6 +48,20 @@ export function withObservation(past: Past, now: Observation): Past {
     return { ...observed, moves: past.moves.with(-1, { ...last, to: now }) };
   if (whole && seen.profile === now.profile) return observed;
   return { ...observed, abandoned: undefined, moves: withMove(past.moves, { job: null, from: seen, to: now }) };
+}
+
+function movedByHand({ byHand }: Past, seen: Observation, now: Observation): Past["byHand"] {
+  const booted = seen.bootId !== now.bootId;
+  return {
+    running: !booted && (Boolean(byHand?.running) || seen.running !== now.running),
+    profile: !(booted && baseOf(now) === now.profile) && (Boolean(byHand?.profile) || seen.profile !== now.profile),
+  };
+}
+
+/** Whether the links show that this action would have nothing to do. They move before a switch has done its work. */
+export function isProven(past: Past, action: DeployAction): boolean {
+  const { running, profile } = past.byHand ?? {};
+  return isSettled(past, action) && !(running && changesRunningSystem(action)) && !(profile && setsProfile(action));
 }
 
 /** Whether the links are not where the last job left them. A reboot into the profile is nobody's switch. */
@@ -75,7 +90,7 @@ function applyEntry(past: Past, entry: Entry): Past {
     case "default_failed":
       return { ...past, open: past.open && { ...past.open, saferDefault: entry.saferDefault } };
     case "finish":
-      if (entry.verdict === "overtaken") return withObservation({ ...past, open: undefined }, entry.now);
+      if (entry.verdict === "overtaken") return withObservation(withoutChange(past), entry.now);
       return past.open ? finishChange(past, past.open, entry) : finishReboot(past, entry);
     case "end":
       return past;
@@ -92,6 +107,12 @@ function keep(past: Past, now: Observation, healthy: boolean | undefined): Past 
   const judged = healthy ? withStatus(past.records, systems, "verified") : withFailure(past.records, systems);
   const records = healthy === undefined ? past.records : judged;
   return { ...past, left: now, abandoned: undefined, moves, records };
+}
+
+/** Drops a change that someone else has overtaken. A generation that it has made must not pass for one of theirs. */
+function withoutChange({ open, seen, ...past }: Past): Past {
+  const madeGeneration = open?.committing && open.target?.profile !== open.before.profile;
+  return { ...past, seen: seen && madeGeneration ? { ...seen, newest: seen.newest + 1 } : seen };
 }
 
 type Ending = Omit<Finish, "type" | "at" | "job"> & { at?: number };
@@ -137,15 +158,18 @@ function finishReboot(past: Past, ending: Finish): Past {
 function afterEnding(past: Past, { verdict, runningUnits, now, at }: Ending, touched: Past["unsettled"]): Past {
   const isUnsettled = (part: keyof Past["unsettled"]): boolean =>
     touched[part] && verdict !== "undone" ? verdict === "failed" : past.unsettled[part];
+  const isByHand = (part: keyof Past["unsettled"]): boolean =>
+    Boolean(past.byHand?.[part]) && !(touched[part] && verdict === "succeeded");
   return {
     ...past,
+    byHand: { running: isByHand("running"), profile: isByHand("profile") },
     open: undefined,
     seen: now,
     left: now,
     since: (past.seen ?? now).running === now.running ? past.since : at,
     abandoned: verdict === "undone" ? past.abandoned : undefined,
     unsettled: { running: isUnsettled("running"), profile: isUnsettled("profile") },
-    runningUnits: verdict === "succeeded" ? undefined : (runningUnits ?? past.runningUnits),
+    runningUnits: verdict === "succeeded" && touched.running ? undefined : (runningUnits ?? past.runningUnits),
   };
 }
 

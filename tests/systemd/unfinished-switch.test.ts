@@ -1,0 +1,44 @@
+import { expect, test } from "bun:test";
+import { describeUnless } from "../lab/skip.ts";
+import { CANNOT_BOOT, Site } from "./site.ts";
+import { simpleService } from "./unit-file.ts";
+
+const NOTES = "cat /run/current-system/note /nix/var/nix/profiles/system/note /boot-default/note";
+const STOP = "systemctl stop nixos-rebuild-switch-to-configuration";
+
+describeUnless(CANNOT_BOOT, "systemd-run exits with 0, and yet a switch is no success", () => {
+  test.each(["direct", "nixos-rebuild"])("where it is stopped while it starts the units (%s)", async (activation) => {
+    const listener = { activation };
+    await using site = await Site.start({ listener });
+    const gate = site.gate();
+    const waits = simpleService("/bin/sh /run/current-system/wait", { Type: "oneshot" });
+    await site.commit({ listener, units: { "waits.service": waits }, files: { wait: gate.script } });
+    const result = site.deploy();
+    await gate.reached();
+    await site.web1.sh(STOP);
+    gate.open();
+    expect(await result).toMatchObject({ status: "failed", rolled_back: true });
+    expect(await site.web1.sh(NOTES)).toBe("firstfirstfirst");
+  });
+
+  test("where it is stopped while it installs the bootloader", async () => {
+    await using site = await Site.start();
+    const gate = site.gate();
+    await site.commit({ bootloader: gate.script });
+    const result = site.deploy();
+    await gate.reached();
+    await site.web1.sh(STOP);
+    expect(await result).toMatchObject({ rolled_back: true, message: expect.stringContaining("SIGTERM") });
+    expect(await site.web1.sh(NOTES)).toBe("firstfirstfirst");
+  });
+
+  test.each(["direct", "nixos-rebuild"])("where D-Bus restarts, and a unit fails later (%s)", async (activation) => {
+    const listener = { activation, healthTimeout: 1 };
+    await using site = await Site.start({ listener });
+    const script = "/bin/sh -c 'systemctl restart dbus; sleep 4; exit 1'";
+    const late = simpleService(script, { Type: "oneshot" });
+    await site.commit({ listener, units: { "late.service": late } });
+    expect(await site.deploy("--action", "test")).toMatchObject({ status: "failed", rolled_back: true });
+    expect(await site.web1.sh(NOTES)).toBe("firstfirstfirst");
+  });
+});
