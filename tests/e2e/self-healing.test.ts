@@ -167,6 +167,8 @@ describe("a rollout's reboot", () => {
     await rebootWhenAsked(host);
     expect(await result).toMatchObject({ error: "health_check_failed", rolled_back: true, changed: true });
     expect(host.notes).toEqual(all("A"));
+    await host.restart();
+    expect((await lab.deploy("web1")).warnings).toEqual(["this system came up ill when it last booted here"]);
   });
 
   test("never goes back to a system that has failed, or that a rollback has left", async () => {

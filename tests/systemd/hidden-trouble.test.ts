@@ -95,11 +95,15 @@ describeUnless(CANNOT_BOOT, "trouble that leaves no unit failed", () => {
     });
   });
 
-  test("is not made up from the alias of an ignored unit", async () => {
+  test("is not made up from the alias of an ignored unit, or from a unit that another keeps down", async () => {
     await using site = await Site.start({ listener });
     await site.commit({
       listener: { ...listener, ignoreUnits: ["scrub"] },
-      units: { "scrub.service": BROKEN },
+      units: {
+        "scrub.service": BROKEN,
+        "splash.service": simpleService(SLEEP),
+        "display.service": service({ ExecStart: SLEEP }, { unitConfig: { Conflicts: "splash.service" } }),
+      },
       activate: "ln -sf /etc/systemd/system/scrub.service /run/systemd/system/other-name.service",
     });
     expect(await site.deploy()).toMatchObject({

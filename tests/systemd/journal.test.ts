@@ -13,6 +13,7 @@ const UNITS = {
   "backup.service": says("no tape"),
 };
 const BROKEN = { "db.service": says("db cannot open its files"), "web.service": says("web has no certificate") };
+const SCRIPT_FAILS = `echo "Activation script snippet 'etc' failed (1)"; exit 2`;
 
 describeUnless(CANNOT_BOOT, "services can be looked at without a shell", () => {
   test("a test host lists its units, serves their journals during a deploy too, and quotes each ill one", async () => {
@@ -94,6 +95,9 @@ describeUnless(CANNOT_BOOT, "services can be looked at without a shell", () => {
     await cli("deploy");
     await site.commit({ listener: silent, units: { ...UNITS, ...BROKEN } });
     expect((await cli("deploy", "--json")).stdout).not.toMatch(/cannot open|no certificate/);
+    await site.commit({ listener: silent, units: { ...UNITS, ...BROKEN }, activate: SCRIPT_FAILS });
+    const { message } = (await cli("deploy", "--json")).json.hosts[0];
+    expect([/snippet 'etc' failed/.test(message), /cannot open|no certificate/.test(message)]).toEqual([true, false]);
     expect((await cli("logs", "--unit", "app", "--json")).json.hosts[0].error).toBe("unauthorized");
   });
 });

@@ -71,16 +71,18 @@ function troubleOf(name: string, units: Units, ranBefore: boolean): string | und
   if (!unit || unit.idle === "unloaded" || unit.idle === "condition") return undefined;
   const runsSomething = RUNS_SOMETHING.test(name);
   if (!runsSomething && !unit.enabled) return undefined;
-  if (unit.active) return troubleAtNextStart(unit, units);
-  const wanted = unit.wantedBy?.some((other) => units.get(other)?.active);
+  if (unit.active) return name.endsWith(".service") ? troubleAtNextStart(unit, units) : undefined;
+  const isActive = (other: string): boolean => Boolean(units.get(other)?.active);
+  const wanted = unit.wantedBy?.some(isActive);
   if (wanted && unit.invalid) return "cannot start, because its unit file is invalid";
   const cause = wanted || ranBefore ? failedRequirement(name, units, new Set()) : undefined;
   if (cause) return `cannot start, because ${cause}`;
-  if (wanted && unit.enabled && unit.neverStarted) return "is wanted, and was never started";
+  if (wanted && unit.enabled && unit.neverStarted && !unit.conflicts?.some(isActive))
+    return "is wanted, and was never started";
   return runsSomething && wanted && ranBefore && !unit.idle ? "ran before, and is now down" : undefined;
 }
 
-/** A switch leaves such a unit running as it was, and it would be gone after the next boot. */
+/** A switch leaves such a service running as it was, and it would be gone after the next boot. */
 function troubleAtNextStart({ invalid, requires = [] }: Unit, units: Units): string | undefined {
   if (invalid) return "could not start again, because its unit file is invalid";
   const missing = requires.find((other) => units.get(other)?.idle === "unloaded");

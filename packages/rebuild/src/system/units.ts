@@ -28,6 +28,8 @@ export interface Unit {
   requires?: string[];
   /** The units that cannot start without it. */
   neededBy?: string[];
+  /** The units that never run beside it. */
+  conflicts?: string[];
 }
 
 const DEADLINE_MS = 30_000;
@@ -35,7 +37,7 @@ const ACTIVE = ["active", "reloading", "refreshing"];
 const PROPERTIES = [
   "Names,LoadState,ActiveState,SubState,Result,NRestarts,ReloadResult,Transient,Type,RemainAfterExit",
   "ConditionResult,ConditionTimestampMonotonic,TriggeredBy,WantedBy,RequiredBy,UpheldBy,Requires,Requisite,BindsTo",
-  "RequisiteOf,BoundBy,InactiveExitTimestampMonotonic,Job",
+  "RequisiteOf,BoundBy,InactiveExitTimestampMonotonic,Job,Conflicts,ConflictedBy",
 ];
 const STARTED_TARGETS = ["multi-user", "timers", "sockets", "paths"].map((name) => `${name}.target`);
 
@@ -186,6 +188,7 @@ function parseUnit(read: (property: string) => string): Unit {
     idle: active ? undefined : whyIdle(read),
     wantedBy: listed("WantedBy", "RequiredBy", "UpheldBy"),
     neededBy: listed("RequiredBy", "RequisiteOf", "BoundBy"),
+    conflicts: listed("Conflicts", "ConflictedBy"),
     requires: listed("Requires", "Requisite", "BindsTo"),
   };
 }
