@@ -1,6 +1,6 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { Process, readProc, run } from "../lab/processes.ts";
+import { kill, Process, readProc, run } from "../lab/processes.ts";
 import type { Sandbox } from "../lab/sandbox.ts";
 import { until } from "../lab/wait.ts";
 
@@ -88,7 +88,7 @@ export class Container {
   }
 
   async stop() {
-    if (this.pid && this.nspawn.code === undefined) process.kill(this.pid, "SIGKILL");
+    if (this.pid && this.nspawn.code === undefined) kill(this.pid);
     await this.nspawn?.exited;
   }
 }

@@ -1,5 +1,8 @@
 import { expect, test } from "bun:test";
+import { readFileSync } from "node:fs";
+import { isRunning } from "../lab/processes.ts";
 import { describeUnless } from "../lab/skip.ts";
+import { until } from "../lab/wait.ts";
 import { CANNOT_BOOT, Site } from "./site.ts";
 import { simpleService } from "./unit-file.ts";
 
@@ -31,6 +34,27 @@ describeUnless(CANNOT_BOOT, "systemd-run exits with 0, and yet a switch is no su
     expect(await result).toMatchObject({ rolled_back: true, message: expect.stringContaining("SIGTERM") });
     expect(await site.web1.sh(NOTES)).toBe("firstfirstfirst");
   });
+
+  test.each(["direct", "nixos-rebuild"])(
+    "where a shutdown ends it, and the change stays open for the next boot (%s)",
+    async (activation) => {
+      const listener = { activation };
+      await using site = await Site.start({ listener });
+      const gate = site.gate();
+      await site.commit({ listener, bootloader: gate.script });
+      site.spawn(["deploy.test.web1", "--action", "boot"]);
+      await gate.reached();
+      // This unit keeps the job alive for a while after its switch has gone.
+      await site.web1.sh(`
+      job=$(ls /run/systemd/transient | grep homelab-deploy-job)
+      systemd-run --quiet --remain-after-exit -p After=$job -p 'ExecStop=/bin/sleep 3' /bin/true
+      systemctl start --no-block --job-mode=replace-irreversibly poweroff.target
+    `);
+      await until(() => !isRunning(site.web1.pid), "the shutdown");
+      const journal = readFileSync(site.path("containers/web1/upper/var/lib/homelab-deploy/journal.jsonl"), "utf8");
+      expect([journal.includes('"begin"'), journal.includes('"finish"')]).toEqual([true, false]);
+    },
+  );
 
   test.each(["direct", "nixos-rebuild"])("where D-Bus restarts, and a unit fails later (%s)", async (activation) => {
     const listener = { activation, healthTimeout: 1 };
