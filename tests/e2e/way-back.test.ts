@@ -213,3 +213,13 @@ test("it does not make a system that has failed the boot default untried", async
   expect((await rollback(lab, "--action", "boot")).message).toContain("has failed its checks here");
   expect(lab.hosts.web1.notes).toEqual(all("mended"));
 });
+
+test("it warns where the system that it leaves was the boot default before, and so stays that", async () => {
+  await using lab = await Lab.start();
+  const { generation } = await deployNew(lab, "A");
+  await deployNew(lab, "B", "--action", "boot");
+  await lab.deploy("web1");
+  expect((await rollback(lab)).warnings).toEqual([expect.stringContaining(`--to ${generation} `)]);
+  expect((await rollback(lab, "--to", `${generation}`)).warnings).toBeUndefined();
+  expect(lab.hosts.web1.notes).toEqual(all("A"));
+});

@@ -83,6 +83,7 @@ async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, 
     if (how === "units failed") reporter.warn(UNITS_FAIL);
     if (hasFailedBoot(past, after.profile))
       reporter.warn(`generation ${after.generation} is the boot default, and came up ill when it last booted here`);
+    if (mode === "switch" && live && after.profile === baseOf(now)) warnOfDefaultLeft(context);
     if (healthFailure) {
       const stays =
         "The host stays where this rollback has put it. Another one would return it to what it had just now.";
@@ -99,6 +100,15 @@ async function returnTo(target: Snapshot, mode: RollbackAction, named: boolean, 
       reboot_required: true,
     };
   });
+}
+
+/** The system that was rolled back had become the boot default before it ran, by `boot` or a failed switch. */
+function warnOfDefaultLeft({ system, journal, reporter }: JobContext): void {
+  const now = journal.observe();
+  if (baseOf(now) === now.profile) return;
+  const own = system.generationOf(baseOf(now));
+  const remedy = own ? `. rollback --to ${own.number} makes the running one the default` : "";
+  reporter.warn(`the next boot still starts the system that was rolled back${remedy}`);
 }
 
 /** Returns a failed health check if the rollback is to stand all the same. Being locked out always throws. */
