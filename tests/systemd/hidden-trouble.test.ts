@@ -1,5 +1,6 @@
 import { expect, test } from "bun:test";
 import { describeUnless } from "../lab/skip.ts";
+import { until } from "../lab/wait.ts";
 import { CANNOT_BOOT, Site } from "./site.ts";
 import { renderService, simpleService } from "./unit-file.ts";
 
@@ -22,6 +23,8 @@ describeUnless(CANNOT_BOOT, "trouble that leaves no unit failed", () => {
       "db.service": renderService({ serviceConfig: { ExecStart: SLEEP } }),
       "stack.target": unit("[Unit]\nRequires=db.service"),
       "mnt-cache.mount": mount("size=1m"),
+      "backup.timer": unit("[Timer]\nOnActiveSec=1d", "timers.target"),
+      "backup.service": renderService({ serviceConfig: { ExecStart: SLEEP } }),
     };
     await using site = await Site.start({ listener, units });
     const { "db.service": _, ...withoutDb } = units;
@@ -32,6 +35,7 @@ describeUnless(CANNOT_BOOT, "trouble that leaves no unit failed", () => {
         "kept.service": service({ ExecStart: [SLEEP, SLEEP] }, { restartIfChanged: false }),
         "restarted.service": service({ ExecStart: SLEEP }, { stopIfChanged: false, requires: ["typo.service"] }),
         "invalid.service": INVALID,
+        "backup.service": INVALID,
         "needy.service": service({ ExecStart: SLEEP }, { requires: ["invalid.service"] }),
         "invalid.timer": unit("[Timer]\nOnCalendar=daily", "timers.target"),
         "asserts.service": service({ ExecStart: SLEEP }, { unitConfig: { AssertPathExists: "/nowhere" } }),
@@ -43,6 +47,7 @@ describeUnless(CANNOT_BOOT, "trouble that leaves no unit failed", () => {
       "restarted.service: could not start again, because typo.service is missing",
       "stack.target: cannot start, because db.service is missing",
       "needy.service: cannot start, because the unit file of invalid.service is invalid",
+      "backup.service: cannot start, because its unit file is invalid",
       "invalid.timer: is wanted, and was never started",
       "asserts.service: is wanted, and was never started",
     ])
@@ -72,8 +77,11 @@ describeUnless(CANNOT_BOOT, "trouble that leaves no unit failed", () => {
     expect(await site.web1.sh("cat /boot-default/note")).toBe("first");
   });
 
-  test("includes a crash loop that is slower than the usual watch", async () => {
-    await using site = await Site.start({ listener: { healthTimeout: 6 } });
+  test("includes a crash loop that is slower than the usual watch, in a service that was restarted before", async () => {
+    const once = { "crashes.service": simpleService(SLEEP, { Restart: "always" }) };
+    await using site = await Site.start({ listener: { healthTimeout: 6 }, units: once });
+    await site.web1.sh("systemctl kill --signal=SIGKILL crashes");
+    await until(async () => (await site.web1.sh("systemctl show -P NRestarts -P SubState crashes")) === "1\nrunning");
     // The first run ends at once, so that the checks begin after a restart.
     const crashes = "/bin/sh -c 'mkdir /run/tried || sleep 4; exit 1'";
     const units = {
@@ -96,19 +104,23 @@ describeUnless(CANNOT_BOOT, "trouble that leaves no unit failed", () => {
   });
 
   test("is not made up from the alias of an ignored unit, or from a unit that another keeps down", async () => {
-    await using site = await Site.start({ listener });
+    await using site = await Site.start({ listener, units: { "getty.service": simpleService(SLEEP) } });
     await site.commit({
       listener: { ...listener, ignoreUnits: ["scrub"] },
       units: {
         "scrub.service": BROKEN,
         "splash.service": simpleService(SLEEP),
-        "display.service": service({ ExecStart: SLEEP }, { unitConfig: { Conflicts: "splash.service" } }),
+        "getty.service": simpleService(SLEEP),
+        "display.service": service({ ExecStart: SLEEP }, { unitConfig: { Conflicts: "splash.service getty.service" } }),
       },
       activate: "ln -sf /etc/systemd/system/scrub.service /run/systemd/system/other-name.service",
     });
     expect(await site.deploy()).toMatchObject({
       status: "completed",
-      warnings: ["scrub.service: has failed, and is ignored"],
+      warnings: [
+        "getty.service: ran before, and now conflicts with display.service",
+        "scrub.service: has failed, and is ignored",
+      ],
     });
     expect(await site.web1.sh("systemctl show --value -p Names scrub")).toContain("other-name.service");
   });

@@ -35,6 +35,27 @@ describeUnless(CANNOT_BOOT, "systemd-run exits with 0, and yet a switch is no su
     expect(await site.web1.sh(NOTES)).toBe("firstfirstfirst");
   });
 
+  test("where nixos-rebuild's is stopped in the bootloader, and the links are right all the same", async () => {
+    const listener = { activation: "nixos-rebuild" };
+    await using site = await Site.start({ listener });
+    const stopIn = async (gate, ...args) => {
+      const result = site.deploy(...args);
+      await gate.reached();
+      await site.web1.sh(STOP);
+      gate.open();
+      return result;
+    };
+    const [first, second] = [site.gate(), site.gate()];
+    await site.commit({ note: "tested", listener, bootloader: first.script });
+    await site.deploy("--action", "test");
+    expect(await stopIn(first)).toMatchObject({ error: "not_activated" });
+    expect(await site.web1.sh(NOTES)).toBe("testedfirstfirst");
+
+    await site.commit({ note: "next", listener, bootloader: second.script });
+    expect((await stopIn(second, "--action", "boot")).status).toBe("completed");
+    expect(await site.web1.sh(NOTES)).toBe("testednextnext");
+  });
+
   test.each(["direct", "nixos-rebuild"])(
     "where a shutdown ends it, and the change stays open for the next boot (%s)",
     async (activation) => {

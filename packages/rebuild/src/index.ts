@@ -24,6 +24,7 @@ export { lastBytes } from "./system/files.ts";
 export * from "./system/health.ts";
 export * from "./system/judge-units.ts";
 export * from "./system/profile.ts";
+export * from "./system/sockets.ts";
 export * from "./system/switch.ts";
 export * from "./system/system.ts";
 export * from "./system/unit-log.ts";

@@ -43,7 +43,9 @@ export function judgeUnits(
     const isExcused = names.some((name) => excused.includes(name)) && !(ran && (!unit.active || restarted));
     const warn = (message: string): unknown => findings.push({ topic, level: "warning", message });
     if (!trouble) {
+      const rival = rivalOf(unit, units);
       if (unit.idle === "condition" && ran) warn("ran before, and a condition now skips it");
+      else if (rival && ran && !unit.active) warn(`ran before, and now conflicts with ${rival}`);
     } else if (isExcused) warn("had failed before, and still fails");
     else if (unit.transient || names.some((name) => matchesUnit(name, globs))) warn(`${trouble}, and is ignored`);
     else findings.push({ topic, level: "error", message: trouble });
@@ -74,12 +76,18 @@ function troubleOf(name: string, units: Units, ranBefore: boolean): string | und
   if (unit.active) return name.endsWith(".service") ? troubleAtNextStart(unit, units) : undefined;
   const isActive = (other: string): boolean => Boolean(units.get(other)?.active);
   const wanted = unit.wantedBy?.some(isActive);
-  if (wanted && unit.invalid) return "cannot start, because its unit file is invalid";
+  if (unit.invalid && (wanted || unit.triggeredBy?.some(isActive)))
+    return "cannot start, because its unit file is invalid";
   const cause = wanted || ranBefore ? failedRequirement(name, units, new Set()) : undefined;
   if (cause) return `cannot start, because ${cause}`;
-  if (wanted && unit.enabled && unit.neverStarted && !unit.conflicts?.some(isActive))
-    return "is wanted, and was never started";
-  return runsSomething && wanted && ranBefore && !unit.idle ? "ran before, and is now down" : undefined;
+  if (!wanted || rivalOf(unit, units)) return undefined;
+  if (unit.enabled && unit.neverStarted) return "is wanted, and was never started";
+  return runsSomething && ranBefore && !unit.idle ? "ran before, and is now down" : undefined;
+}
+
+/** The active unit that keeps this one down, as a display manager does a getty. */
+function rivalOf({ conflicts }: Unit, units: Units): string | undefined {
+  return conflicts?.find((other) => units.get(other)?.active);
 }
 
 /** A switch leaves such a service running as it was, and it would be gone after the next boot. */

@@ -24,6 +24,8 @@ export interface Unit {
   idle?: "unloaded" | "finished" | "on demand" | "condition" | undefined;
   /** The units that pull it in. */
   wantedBy?: string[];
+  /** The timers, sockets and paths that start it. */
+  triggeredBy?: string[];
   /** The units without which it cannot start. */
   requires?: string[];
   /** The units that cannot start without it. */
@@ -187,6 +189,7 @@ function parseUnit(read: (property: string) => string): Unit {
     transient: read("Transient") === "yes",
     idle: active ? undefined : whyIdle(read),
     wantedBy: listed("WantedBy", "RequiredBy", "UpheldBy"),
+    triggeredBy: listed("TriggeredBy"),
     neededBy: listed("RequiredBy", "RequisiteOf", "BoundBy"),
     conflicts: listed("Conflicts", "ConflictedBy"),
     requires: listed("Requires", "Requisite", "BindsTo"),

@@ -1,6 +1,6 @@
 // Starts, watches and ends this job's own switch, which runs apart from the job.
 import { join } from "node:path";
-import { type DeployAction, Fault, formatDuration } from "@homelab-deploy/protocol";
+import { changesRunningSystem, type DeployAction, Fault, formatDuration } from "@homelab-deploy/protocol";
 import {
   type CommandResult,
   type Control,
@@ -17,6 +17,7 @@ import { bestEffort } from "../../state/stored-file.ts";
 import type { JobContext } from "../context.ts";
 import { treeOf } from "../launch.ts";
 import { failure } from "../outcome.ts";
+import { withSocketsMoved } from "./sockets.ts";
 
 const POLL_MS = 100;
 const SHUTDOWN_POLL_MS = 1000;
@@ -28,7 +29,9 @@ export async function switchTo(
 ): Promise<CommandResult> {
   if (!system) throw new Fault("rollback_failed", "There was no system to go back to.");
   requireHarmless(system, context.system);
-  const ending = await unstoppable(context, (control) => context.rebuild.switchTo(system, action, control));
+  const ending = await withSocketsMoved(changesRunningSystem(action) ? system : null, context, () =>
+    unstoppable(context, (control) => context.rebuild.switchTo(system, action, control)),
+  );
   if (ending.fault) await sitOutShutdown(context);
   return ending;
 }

@@ -12,7 +12,8 @@ import {
 import type { JobContext } from "../context.ts";
 import { rotateGenerations } from "../steps/rotate.ts";
 import { type Activation, blamesUnits, requireLink, switchFault, type Target } from "./activation.ts";
-import { ownsSwitchUnit, sitOutShutdown, unstoppable } from "./control.ts";
+import { ownsSwitchUnit, sitOutShutdown, switchTo, unstoppable } from "./control.ts";
+import { withSocketsMoved } from "./sockets.ts";
 
 /** Has nixos-rebuild do it all in one go, which evaluates the flake again. */
 export class RebuildActivation implements Activation {
@@ -43,8 +44,8 @@ export class RebuildActivation implements Activation {
     const mayBeUnits = (ambiguous || exit.code === SWITCH_EXIT.unitsFailed) && activated();
     if (fault && !(mayBeUnits && (await blamesUnits(ending, ambiguous, runningUnits, context))))
       throw switchFault(fault, exit, activated(), context);
-    await this.requireSwitchEnded(action);
     this.requireLinks(action, before);
+    if (system.hasSystemd) await this.requireSwitchEnded(action, activated());
     return fault;
   }
 
@@ -56,21 +57,26 @@ export class RebuildActivation implements Activation {
 
   private async run(action: DeployAction): Promise<CommandResult> {
     const { rebuild, flake, reporter } = this.context;
-    const specialisation = changesRunningSystem(action) ? this.target.specialisation : undefined;
+    const { running = null, specialisation } = changesRunningSystem(action) ? this.target : {};
     const onStart = (leader: number): void => reporter.emit({ type: "session", leader });
-    const ending = await unstoppable(this.context, (control) =>
-      rebuild.activate(action, pinnedRef(flake, this.pin), { ...control, onStart }, specialisation),
+    const ending = await withSocketsMoved(running, this.context, () =>
+      unstoppable(this.context, (control) =>
+        rebuild.activate(action, pinnedRef(flake, this.pin), { ...control, onStart }, specialisation),
+      ),
     );
     await sitOutShutdown(this.context);
     return ending;
   }
 
   /** nixos-rebuild also succeeds where its switch was stopped, or where D-Bus has restarted under it. */
-  private async requireSwitchEnded(action: DeployAction): Promise<void> {
-    const { context } = this;
-    if (!context.system.hasSystemd) return;
-    if ((await ownsSwitchUnit(context)) || (changesRunningSystem(action) && hasUnitsToStart(context.system)))
+  private async requireSwitchEnded(action: DeployAction, activated: boolean): Promise<void> {
+    const { context, target } = this;
+    const cutShort = changesRunningSystem(action) && (!activated || hasUnitsToStart(context.system));
+    if (cutShort || (await ownsSwitchUnit(context)))
       throw new Fault("not_activated", `nixos-rebuild ${action} succeeded, but its switch had not run to its end.`);
+    // Nothing shows whether the bootloader was installed, so a switch whose exit status is known does it again.
+    const { fault } = action === "boot" ? await switchTo(target.profile, "boot", context) : {};
+    if (fault) throw fault;
   }
 
   private requireLinks(action: DeployAction, before: Snapshot): void {

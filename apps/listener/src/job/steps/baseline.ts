@@ -10,7 +10,7 @@ export interface Baseline {
   /** In trouble already, and so not the change's fault. */
   excused: string[];
   running: string[];
-  /** The services that had been restarted, where that is known. */
+  /** The services whose count of restarts is from before. A count in any other calls for a longer watch. */
   restarted?: string[];
   /** Their reload has failed on a system that was left in place. A switch forgets that, and does not repeat it. */
   toReload?: string[];

@@ -19,12 +19,17 @@ export async function restartUnits(names: string[], leftDown: string[], context:
   if (names.length > 0 && !system.hasSystemd) reporter.warn(`there is no systemd to restart ${names.join(", ")}`);
   const due = names.length > 0 && system.hasSystemd ? await chooseUnits(names, leftDown, context) : [];
   if (due.length === 0) return { restarted: [], failed: new Map(), stillDue: [] };
-  const { excused, running } = await readBaseline(context);
+  const { excused, running, restarted = [] } = await readBaseline(context);
   const earlierRuns = await readInvocations(due, env);
 
   const succeeded = await restart(due, context);
   reporter.phase("verify");
-  const baseline = { excused: excused.filter((name) => !due.includes(name)), running: [...running, ...due] };
+  const isOther = (name: string): boolean => !due.includes(name);
+  const baseline = {
+    excused: excused.filter(isOther),
+    running: [...running, ...due],
+    restarted: restarted.filter(isOther),
+  };
   const failed = new Map<string, string>();
   for (const { topic, level, message } of await awaitUnits(baseline, context)) {
     if (level === "error") failed.set(topic, message);
@@ -81,7 +86,7 @@ async function restart(names: string[], { env, settings }: JobContext): Promise<
   return results.every(Boolean);
 }
 
-/** Gives the units until the health timeout to be well, and returns the findings then. Each round watches them for a second. */
+/** Gives the units until the health timeout to be well, and returns the findings then. */
 async function awaitUnits(baseline: Baseline, context: JobContext): Promise<Finding[]> {
   const { healthTimeoutMs } = context.settings;
   const unitsOnly = { ...checksOf(context), units: [], commands: [], urls: [] };

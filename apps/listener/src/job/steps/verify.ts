@@ -36,7 +36,8 @@ export async function verify(baseline: Baseline, context: JobContext, complaint?
   context.reporter.phase("verify");
   // The exit status is ignored, because a failed reload shows in the health checks below.
   if (baseline.toReload?.length) await systemctl(["reload", "--", ...baseline.toReload], context.env).catch(() => {});
-  const passed = await awaitHealth(baseline, context, { settle: true, complaint });
+  // A switch and a boot reset every count of restarts, so any restart is a new one.
+  const passed = await awaitHealth({ ...baseline, restarted: [] }, context, { settle: true, complaint });
   const confirmed = await awaitConfirmation(context);
   // The new listener had not yet started when the checks were read, and brings other ones.
   if (!Bun.deepEquals(passed, confirmed)) await awaitHealth(baseline, context, { settle: false, checks: confirmed });
