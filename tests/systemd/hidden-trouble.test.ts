@@ -103,6 +103,16 @@ describeUnless(CANNOT_BOOT, "trouble that leaves no unit failed", () => {
     });
   });
 
+  test("is named where a timer has lost its service", async () => {
+    const timer = { "backup.timer": unit("[Timer]\nOnActiveSec=1d", "timers.target") };
+    const backup = renderService({ serviceConfig: { ExecStart: SLEEP } });
+    await using site = await Site.start({ units: { ...timer, "backup.service": backup } });
+    await site.commit({ units: timer });
+    expect((await site.deploy()).warnings).toEqual([
+      "backup.service: is missing or masked, so backup.timer does nothing",
+    ]);
+  });
+
   test("is not made up from the alias of an ignored unit, or from a unit that another keeps down", async () => {
     await using site = await Site.start({ listener, units: { "getty.service": simpleService(SLEEP) } });
     await site.commit({

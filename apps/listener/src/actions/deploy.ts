@@ -10,6 +10,7 @@ import {
 import { isImpure, type Pin, unitChanges } from "@homelab-deploy/rebuild";
 import { type Target, targetFor } from "../job/activation/activation.ts";
 import { activationFor } from "../job/activation/choose.ts";
+import { warnOfSocketsCutOff } from "../job/activation/sockets.ts";
 import type { JobContext } from "../job/context.ts";
 import { failure, type Outcome } from "../job/outcome.ts";
 import { readBaseline } from "../job/steps/baseline.ts";
@@ -77,12 +78,14 @@ async function install(action: DeployAction, pin: Pin, target: Target, context: 
   else if (setsProfile(action) && hasFailedBoot(journal.recorded, target.profile))
     reporter.warn("this system came up ill when it last booted here");
   const activation = activationFor(pin, target, context);
+  const followsUnproven = changesRunningSystem(action) && !isProven(journal.current().past, "test");
   // Before the switch, because a full disk or a crash must not leave the host on a system of no known commit.
   hostFile.rememberOrigin([target.running, target.profile], pin);
   const outcome = await change({ action, target, activation }, context, async (baseline) => {
     const complaint = await activation.start(action, baseline.running);
     const tried = system.snapshot();
     if (changesRunningSystem(action)) await verify(baseline, context, complaint);
+    if (followsUnproven && system.hasSystemd) await warnOfSocketsCutOff(context).catch(() => {});
     // Someone who has switched to this very system meanwhile has only done the next step.
     const committedByHand = setsProfile(action) && system.snapshot().profile === target.profile;
     requireStill(committedByHand ? { ...tried, profile: target.profile } : tried, context);

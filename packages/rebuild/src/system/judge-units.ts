@@ -43,9 +43,8 @@ export function judgeUnits(
     const isExcused = names.some((name) => excused.includes(name)) && !(ran && (!unit.active || restarted));
     const warn = (message: string): unknown => findings.push({ topic, level: "warning", message });
     if (!trouble) {
-      const rival = rivalOf(unit, units);
-      if (unit.idle === "condition" && ran) warn("ran before, and a condition now skips it");
-      else if (rival && ran && !unit.active) warn(`ran before, and now conflicts with ${rival}`);
+      const remark = remarkOn(unit, units, ran);
+      if (remark) warn(remark);
     } else if (isExcused) warn("had failed before, and still fails");
     else if (unit.transient || names.some((name) => matchesUnit(name, globs))) warn(`${trouble}, and is ignored`);
     else findings.push({ topic, level: "error", message: trouble });
@@ -83,6 +82,16 @@ function troubleOf(name: string, units: Units, ranBefore: boolean): string | und
   if (!wanted || rivalOf(unit, units)) return undefined;
   if (unit.enabled && unit.neverStarted) return "is wanted, and was never started";
   return runsSomething && ranBefore && !unit.idle ? "ran before, and is now down" : undefined;
+}
+
+/** Why a unit is down, where the configuration asks for that but the admin may not have meant it. */
+function remarkOn(unit: Unit, units: Units, ranBefore: boolean): string | undefined {
+  const trigger = unit.triggeredBy?.find((other) => units.get(other)?.active);
+  if (trigger && unit.idle === "unloaded") return `is missing or masked, so ${trigger} does nothing`;
+  if (!ranBefore || unit.active) return undefined;
+  if (unit.idle === "condition") return "ran before, and a condition now skips it";
+  const rival = rivalOf(unit, units);
+  return rival && `ran before, and now conflicts with ${rival}`;
 }
 
 /** The active unit that keeps this one down, as a display manager does a getty. */

@@ -18,6 +18,7 @@ const Field = v.fallback(
   "[too long to show]",
 );
 const Entry = v.object({ __REALTIME_TIMESTAMP: v.string(), MESSAGE: Field, SYSLOG_IDENTIFIER: v.optional(Field, "") });
+const UnitWarning = v.object({ UNIT: v.string(), INVOCATION_ID: v.string(), MESSAGE: v.string() });
 
 export interface LogEntry {
   /** Microseconds since 1970. */
@@ -52,20 +53,36 @@ export async function readUnitLog({ unit, ownOnly, from, count }: LogQuery, env:
   const flags = [
     "--reverse",
     `--lines=${count}`,
-    "--output=json",
     "--output-fields=MESSAGE,SYSLOG_IDENTIFIER",
-    "--quiet",
+    ...(from > 0 ? [since] : []),
   ];
+  const entries = await readJournal([...flags, ownOnly ? `_SYSTEMD_UNIT=${unit}` : `--unit=${unit}`], Entry, env);
+  return entries
+    .reverse()
+    .map((entry) => ({
+      at: Number(entry.__REALTIME_TIMESTAMP),
+      program: entry.SYSLOG_IDENTIFIER,
+      text: entry.MESSAGE,
+    }));
+}
+
+/** The sockets that have lost an address in a reload, with the id of that run. systemd says so only in its log. */
+export async function readSocketsCutOff(env: Environment): Promise<Map<string, string>> {
+  const entries = await readJournal(["--boot", "--lines=200", "_PID=1", "PRIORITY=4"], UnitWarning, env);
+  const cutOff = entries.filter(({ MESSAGE }) => MESSAGE.endsWith("functional until restarted."));
+  return new Map(cutOff.map((entry) => [entry.UNIT, entry.INVOCATION_ID]));
+}
+
+/** Leaves out the entries that do not fit the schema. */
+async function readJournal<T>(args: string[], schema: v.GenericSchema<unknown, T>, env: Environment): Promise<T[]> {
   const { code, stdout, stderr } = await capture({
-    argv: ["journalctl", ...flags, ...(from > 0 ? [since] : []), ownOnly ? `_SYSTEMD_UNIT=${unit}` : `--unit=${unit}`],
+    argv: ["journalctl", "--output=json", "--quiet", ...args],
     env: { ...env, SYSTEMD_COLORS: "0" },
     signal: AbortSignal.timeout(DEADLINE_MS),
   });
   if (code !== 0) throw new Fault("internal_error", `journalctl has failed: ${cleanLine(stderr)}`);
-  const entries = stdout.split("\n").flatMap((line): LogEntry[] => {
-    const { success, output } = v.safeParse(Entry, parseJson(line));
-    if (!success) return [];
-    return [{ at: Number(output.__REALTIME_TIMESTAMP), program: output.SYSLOG_IDENTIFIER, text: output.MESSAGE }];
+  return stdout.split("\n").flatMap((line) => {
+    const { success, output } = v.safeParse(schema, parseJson(line));
+    return success ? [output] : [];
   });
-  return entries.reverse();
 }

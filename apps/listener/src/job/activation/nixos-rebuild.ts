@@ -44,8 +44,9 @@ export class RebuildActivation implements Activation {
     const mayBeUnits = (ambiguous || exit.code === SWITCH_EXIT.unitsFailed) && activated();
     if (fault && !(mayBeUnits && (await blamesUnits(ending, ambiguous, runningUnits, context))))
       throw switchFault(fault, exit, activated(), context);
-    this.requireLinks(action, before);
     if (system.hasSystemd) await this.requireSwitchEnded(action, activated());
+    this.requireLinks(action, before);
+    if (system.hasSystemd && action === "boot") await this.installBootloader();
     return fault;
   }
 
@@ -70,12 +71,15 @@ export class RebuildActivation implements Activation {
 
   /** nixos-rebuild also succeeds where its switch was stopped, or where D-Bus has restarted under it. */
   private async requireSwitchEnded(action: DeployAction, activated: boolean): Promise<void> {
-    const { context, target } = this;
+    const { context } = this;
     const cutShort = changesRunningSystem(action) && (!activated || hasUnitsToStart(context.system));
     if (cutShort || (await ownsSwitchUnit(context)))
       throw new Fault("not_activated", `nixos-rebuild ${action} succeeded, but its switch had not run to its end.`);
-    // Nothing shows whether the bootloader was installed, so a switch whose exit status is known does it again.
-    const { fault } = action === "boot" ? await switchTo(target.profile, "boot", context) : {};
+  }
+
+  /** Nothing shows whether nixos-rebuild's switch has done this, so one whose exit status is known does it again. */
+  private async installBootloader(): Promise<void> {
+    const { fault } = await switchTo(this.target.profile, "boot", this.context);
     if (fault) throw fault;
   }
 

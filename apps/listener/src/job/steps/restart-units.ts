@@ -22,7 +22,7 @@ export async function restartUnits(names: string[], leftDown: string[], context:
   const { excused, running, restarted = [] } = await readBaseline(context);
   const earlierRuns = await readInvocations(due, env);
 
-  const succeeded = await restart(due, context);
+  const succeeded = await restartInOrder(due, context);
   reporter.phase("verify");
   const isOther = (name: string): boolean => !due.includes(name);
   const baseline = {
@@ -61,13 +61,22 @@ export async function restartUnits(names: string[], leftDown: string[], context:
 }
 
 /** Returns whether systemctl has succeeded in time. */
-async function restart(names: string[], { env, settings }: JobContext): Promise<boolean> {
+export async function tellUnits(
+  verb: string,
+  units: string[],
+  { env, settings }: JobContext,
+  signal: AbortSignal = AbortSignal.timeout(settings.timeoutMs),
+): Promise<boolean> {
+  if (units.length === 0) return true;
+  const exit = await capture({ argv: ["systemctl", verb, "--", ...units], env, signal }).catch(() => undefined);
+  return exit?.code === 0;
+}
+
+/** Restarts sockets and services, all within one timeout, and returns whether that has succeeded. */
+export async function restartInOrder(names: string[], context: JobContext): Promise<boolean> {
+  const { env, settings } = context;
   const signal = AbortSignal.timeout(settings.timeoutMs);
-  const tell = async (verb: string, units: string[]): Promise<boolean> => {
-    if (units.length === 0) return true;
-    const exit = await capture({ argv: ["systemctl", verb, "--", ...units], env, signal }).catch(() => undefined);
-    return exit?.code === 0;
-  };
+  const tell = (verb: string, units: string[]): Promise<boolean> => tellUnits(verb, units, context, signal);
   // A unit that has crashed on the old value may have used up its starts.
   await tell("reset-failed", names);
   // systemd does not start a socket while its service runs.
