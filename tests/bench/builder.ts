@@ -26,7 +26,7 @@ async function deploys(site: BuilderSite) {
     await site.requireEvaluatedOn(evaluator);
     return { ms, cpu };
   };
-  const results = await takeTurns(5, {
+  const results = await takeTurns(11, {
     alone: contender("web1", deploy),
     first: contender("hub", deploy),
     push: contender("hub", push),

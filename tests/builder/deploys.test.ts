@@ -142,3 +142,22 @@ test("after hd-deploy build, a deploy is only a switch, even after a plan and a 
   expect([host.notes, host.actions]).toEqual([all("new"), ["build"]]);
   expect(readdirSync(`${host.stateDir}/roots`)).not.toContain("built");
 });
+
+test("a build starts once the evaluation's answer is whole, and does not wait for Nix to exit", async () => {
+  await using lab = await startWithBuilder();
+  const gate = lab.gate();
+  const slowNix = `#!/bin/sh
+    case " $* " in *" --write-to "*) ;; *) exec ${Bun.which("nix")} "$@" ;; esac
+    for file; do :; done
+    printf '{"derivation": "/' > "$file"; sleep 0.3; rm "$file"
+    echo "evaluation warning: an option was renamed" >&2
+    ${Bun.which("nix")} "$@"
+    ${gate.script}
+  `;
+  lab.write("bin/nix", slowNix, 0o755);
+  await lab.repo.commit({ note: "A" });
+  expect((await lab.deploy("web1")).status).toBe("completed");
+  await gate.reached();
+  expect(lab.hosts.web1.notes).toEqual(all("A"));
+  expect(await linesOf(lab)).toContain("an option was renamed");
+});

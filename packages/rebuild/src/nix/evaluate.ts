@@ -1,8 +1,10 @@
 // A build in two steps, without nixos-rebuild, so that an evaluation need not be repeated.
-import { readFileSync, rmSync } from "node:fs";
+import { existsSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { Fault, parseJson } from "@homelab-deploy/protocol";
 import * as v from "valibot";
+import type { Command } from "../process/run.ts";
+import { attempt } from "../system/attempt.ts";
 import { realPath } from "../system/system.ts";
 import { type Control, type Reporting, runEvaluating, runExplained } from "./run-command.ts";
 
@@ -25,9 +27,17 @@ export async function evaluateSystem(
   rmSync(file, { force: true });
   const flags = ["--extra-experimental-features", "nix-command flakes", "--no-update-lock-file"];
   const what = [`${flakeRef}#nixosConfigurations`, "--apply", selectorOf(attribute), "--write-to", file];
-  const { fault } = await runEvaluating("nix eval", ["nix", "eval", ...flags, ...what], flakeRef, control, reporting);
+  // Nix takes a fifth of a second to free its memory, which the build need not wait for.
+  const isDone = (): boolean => isComplete(file);
+  const argv: Command["argv"] = ["nix", "eval", ...flags, ...what];
+  const { fault } = await runEvaluating("nix eval", argv, flakeRef, { ...control, isDone }, reporting);
   if (fault) throw fault;
   return v.parse(Evaluation, parseJson(readFileSync(file)));
+}
+
+function isComplete(file: string): boolean {
+  const { success, output } = v.safeParse(Evaluation, parseJson(attempt(() => readFileSync(file, "utf8")) ?? ""));
+  return success && existsSync(output.derivation);
 }
 
 /** Builds a derivation, or takes a built path, with `link` as its garbage collector root, and returns its store path. */

@@ -12,3 +12,10 @@ test("a small machine keeps Nix's own heap, and an admin's size is kept", () => 
   expect([heapOf(2, 1 / 8), heapOf(16, 1 / 64)]).toEqual([undefined, undefined]);
   expect(heapOf(64, 1 / 4, { GC_INITIAL_HEAP_SIZE: "100M" })).toBe("100M");
 });
+
+test("malloc is tuned only along with the larger heap, and never over the admin's own settings", () => {
+  const tunables = (freeGib, env = {}) => withLargerHeap(env, 1 / 8, freeGib * GIB).GLIBC_TUNABLES;
+  expect(tunables(8)).toContain("hugetlb=1");
+  expect([tunables(2), tunables(8, { GC_INITIAL_HEAP_SIZE: "384M" })]).toEqual([undefined, undefined]);
+  expect(tunables(8, { GLIBC_TUNABLES: "own" })).toBe("own");
+});

@@ -12,7 +12,7 @@ const TAIL_LINES = { build: 5000, activation: 400 };
 const UNPLACED_RECURSION = /^error: infinite recursion encountered\n {2}at \//m;
 const FULL_TRACE = "eval-cache = false\nshow-trace = true";
 
-export type Control = Pick<Command, "signal" | "tree" | "onStart" | "awaitWork">;
+export type Control = Pick<Command, "signal" | "tree" | "onStart" | "awaitWork" | "isDone">;
 
 export interface Reporting {
   env: Environment;

@@ -19,6 +19,8 @@ export interface Command {
   onStart?(pid: number): void;
   /** For a command whose work can outlast it: waits for that work, and gives its exit in place of the command's. */
   awaitWork?(exit: Exit): Promise<Exit>;
+  /** For a command that is slow to exit: once this holds, it has succeeded, and is left to end by itself. */
+  isDone?(): boolean;
 }
 
 export interface Exit {
@@ -65,9 +67,13 @@ export async function capture(command: Command, lastBytes?: number): Promise<Cap
 export async function runLogged(command: Command, file: string, onLines: (lines: string[]) => void): Promise<Exit> {
   const fd = openSync(file, "a+", 0o600);
   const reader = new OutputReader(fd, onLines);
-  const timer = setInterval(() => reader.read(), READ_EVERY_MS);
+  const done = Promise.withResolvers<Exit>();
+  const timer = setInterval(() => {
+    reader.read();
+    if (command.isDone?.()) done.resolve({ code: 0, signal: null });
+  }, READ_EVERY_MS);
   try {
-    const exit = await start(command, ["ignore", fd, fd]).exited;
+    const exit = await Promise.race([start(command, ["ignore", fd, fd]).exited, done.promise]);
     return command.awaitWork ? await command.awaitWork(exit) : exit;
   } finally {
     clearInterval(timer);

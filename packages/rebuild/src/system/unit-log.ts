@@ -57,13 +57,11 @@ export async function readUnitLog({ unit, ownOnly, from, count }: LogQuery, env:
     ...(from > 0 ? [since] : []),
   ];
   const entries = await readJournal([...flags, ownOnly ? `_SYSTEMD_UNIT=${unit}` : `--unit=${unit}`], Entry, env);
-  return entries
-    .reverse()
-    .map((entry) => ({
-      at: Number(entry.__REALTIME_TIMESTAMP),
-      program: entry.SYSLOG_IDENTIFIER,
-      text: entry.MESSAGE,
-    }));
+  return entries.reverse().map((entry) => ({
+    at: Number(entry.__REALTIME_TIMESTAMP),
+    program: entry.SYSLOG_IDENTIFIER,
+    text: entry.MESSAGE,
+  }));
 }
 
 /** The sockets that have lost an address in a reload, with the id of that run. systemd says so only in its log. */
