@@ -1,5 +1,6 @@
 import { expect, test } from "bun:test";
 import { Lab } from "../lab/lab.ts";
+import { startSlowPongProxy } from "../lab/proxy.ts";
 
 async function announce(lab, hostnames) {
   const peer = await lab.peer("anything");
@@ -75,4 +76,17 @@ test("another job's result does not pass for the lost one", async () => {
   const done = await lab.cli(["deploy.test.all", "--silence-timeout", "6s", "--json"]);
   expect(requests.map(({ action }) => action)).toContain("result");
   expect(done.json).toMatchObject({ ok: false, hosts: [], missing: ["web1"] });
+});
+
+test("a request that is repeated just as its result goes out gets that result too", async () => {
+  await using lab = await Lab.start();
+  const [host, peer] = [lab.hosts.web1, await lab.peer()];
+  const proxy = await startSlowPongProxy(lab, lab.nats.port, '"status":"completed"');
+  await host.restart({ "nats-url": `nats://127.0.0.1:${proxy.port}` });
+  const request = { action: "switch", revision: "master", id: "twice" };
+  expect((await peer.ask("deploy.test.web1", request)).status).toBe("completed");
+  const repeat = await peer.send("deploy.test.web1", request);
+  await host.logs("request", 2);
+  proxy.release();
+  expect((await repeat.final()).status).toBe("completed");
 });

@@ -65,3 +65,29 @@ export async function startBreakableProxy(lab: Lab, upstream: number) {
   });
   return proxy;
 }
+
+/** A way to NATS that holds back the server's PONGs once the client has sent `words`, until `release`. */
+export async function startSlowPongProxy(lab: Lab, upstream: number, words: string) {
+  const { promise: released, resolve: release } = Promise.withResolvers<void>();
+  const server = createPlainServer((client) => {
+    const back = connect(upstream, "127.0.0.1");
+    let holding = false;
+    for (const socket of [client, back]) lab.defer(() => socket.destroy());
+    client.on("error", () => {}).on("close", () => back.destroy());
+    client.on("data", (bytes) => {
+      holding ||= bytes.includes(words);
+      back.write(bytes);
+    });
+    back.on("error", () => {}).on("close", () => client.end());
+    back.on("data", (bytes) => {
+      for (const line of bytes.toString("latin1").split(/(?<=\r\n)/)) {
+        if (holding && line === "PONG\r\n") void released.then(() => client.write(line));
+        else client.write(line, "latin1");
+      }
+    });
+  });
+  const port = await freePort();
+  await new Promise<void>((resolve) => server.listen(port, "127.0.0.1", resolve));
+  lab.defer(() => void server.close());
+  return { port, release };
+}

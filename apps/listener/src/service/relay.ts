@@ -142,9 +142,13 @@ export class Relay {
     }
 
     for (const reply of replies) this.responder.send(request.reply_to, reply);
-    if (final) for (const replyTo of this.otherReplySubjects) this.responder.send(replyTo, final);
+    const told = new Set(this.otherReplySubjects);
+    if (final) for (const replyTo of told) this.responder.send(replyTo, final);
     this.sentAt = performance.now();
-    if (await this.responder.confirm()) this.note({ sent: next, startSent, resultSent: result !== undefined });
+    if (!(await this.responder.confirm())) return;
+    this.note({ sent: next, startSent, resultSent: result !== undefined });
+    // A repeat may have come in during that wait.
+    if (final) for (const replyTo of this.otherReplySubjects.difference(told)) this.responder.send(replyTo, final);
   }
 
   private startedReply(commit: string | null | undefined): Reply {
