@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { Fault, parseJson } from "@homelab-deploy/protocol";
 import * as v from "valibot";
 import type { Command } from "../process/run.ts";
-import { attempt } from "../system/attempt.ts";
+import { textOf } from "../system/files.ts";
 import { realPath } from "../system/system.ts";
 import { type Control, type Reporting, runEvaluating, runExplained } from "./run-command.ts";
 
@@ -36,7 +36,7 @@ export async function evaluateSystem(
 }
 
 function isComplete(file: string): boolean {
-  const { success, output } = v.safeParse(Evaluation, parseJson(attempt(() => readFileSync(file, "utf8")) ?? ""));
+  const { success, output } = v.safeParse(Evaluation, parseJson(textOf(file)));
   return success && existsSync(output.derivation);
 }
 

@@ -1,4 +1,5 @@
-import { readdirSync, readlinkSync } from "node:fs";
+import { readlinkSync } from "node:fs";
+import { namesIn } from "../system/files.ts";
 
 /** Whether a process works in this path, or has it open, or a file in it, or a companion such as PATH.lock. */
 export function isInUse(realPath: string): boolean {
@@ -14,14 +15,6 @@ export function isInUse(realPath: string): boolean {
 }
 
 // A process may end at any moment, or be another user's.
-function namesIn(dir: string): string[] {
-  try {
-    return readdirSync(dir);
-  } catch {
-    return [];
-  }
-}
-
 function targetOf(link: string): string {
   try {
     return readlinkSync(link);

@@ -6,6 +6,15 @@ export interface FileEntry {
   stats: Stats;
 }
 
+/** The names in a directory, or none where it cannot be read. */
+export function namesIn(dir: string): string[] {
+  try {
+    return readdirSync(dir);
+  } catch {
+    return [];
+  }
+}
+
 /** A directory's entries, or none where it cannot be read. Links are not followed. */
 export function entriesOf(dir: string): FileEntry[] {
   try {

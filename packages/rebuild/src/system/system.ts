@@ -2,7 +2,6 @@ import { existsSync, lstatSync, readdirSync, readFileSync, readlinkSync, realpat
 import { dirname, join } from "node:path";
 import * as v from "valibot";
 import { bootId } from "../process/processes.ts";
-import { attempt } from "./attempt.ts";
 
 /** What a host runs and what it would boot. They differ after `test` or `boot`. */
 export const Snapshot = v.object({
@@ -139,4 +138,12 @@ function initOf(system: string): string | null {
 function linkId(path: string): string {
   const link = attempt(() => lstatSync(path));
   return `${link?.ino}-${link?.ctimeMs}`;
+}
+
+function attempt<T>(read: () => T): T | null {
+  try {
+    return read();
+  } catch {
+    return null;
+  }
 }

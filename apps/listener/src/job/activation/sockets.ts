@@ -11,7 +11,7 @@ import {
 } from "@homelab-deploy/rebuild";
 import type { JobContext } from "../context.ts";
 import { restartInOrder, tellUnits } from "../steps/restart-units.ts";
-import { servicesBehind } from "../steps/units-to-restart.ts";
+import { isTemplate, servicesBehind } from "../steps/units-to-restart.ts";
 
 /** Runs a switch to `target`, and then restarts the sockets that it has moved. No error here may stop a rollback. */
 export async function withSocketsMoved<T>(
@@ -24,7 +24,7 @@ export async function withSocketsMoved<T>(
   const before = socketAddresses("/");
   const differing = [...socketAddresses(target)].flatMap(([name, address]) =>
     // systemd refuses questions about a template.
-    (before.get(name) ?? address) !== address && !name.includes("@.") ? name : [],
+    (before.get(name) ?? address) !== address && !isTemplate(name) ? name : [],
   );
   if (differing.length === 0) return step();
 

@@ -77,7 +77,7 @@ export async function restartInOrder(names: string[], context: JobContext): Prom
   const { env, settings } = context;
   const signal = AbortSignal.timeout(settings.timeoutMs);
   const tell = (verb: string, units: string[]): Promise<boolean> => tellUnits(verb, units, context, signal);
-  // A unit that has crashed on the old value may have used up its starts.
+  // A unit that has crashed may have used up its starts.
   await tell("reset-failed", names);
   // systemd does not start a socket while its service runs.
   const sockets = names.filter(isSocket);

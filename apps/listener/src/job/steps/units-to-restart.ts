@@ -34,7 +34,6 @@ export async function warnOfFailedUnits(names: string[], { env, system, reporter
 
 /** A template stands for its instances. A socket brings its service, and any unit those of its parts that have failed. */
 async function readMeant(names: string[], env: Environment): Promise<{ meant: string[]; units: Map<string, Unit> }> {
-  const isTemplate = (name: string): boolean => name.includes("@.");
   const units = await readUnits(
     env,
     names.filter((name) => !isTemplate(name)),
@@ -51,6 +50,10 @@ async function readMeant(names: string[], env: Environment): Promise<{ meant: st
     ...parts.filter(hasFailed),
   ];
   return { meant: [...new Set([...listed, ...more])], units };
+}
+
+export function isTemplate(name: string): boolean {
+  return name.includes("@.");
 }
 
 export function isSocket(name: string): boolean {
