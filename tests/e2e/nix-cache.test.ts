@@ -1,8 +1,10 @@
 import { expect, test } from "bun:test";
+import { randomBytes } from "node:crypto";
 import { chmodSync, existsSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { Lab } from "../lab/lab.ts";
 import { Process, run } from "../lab/processes.ts";
+import { startBreakableProxy } from "../lab/proxy.ts";
 import { describeUnless } from "../lab/skip.ts";
 
 const IMAGE = process.env.TEST_HOST_IMAGE;
@@ -78,6 +80,22 @@ for (const [name, tools, skip] of [
       overwrite(cached(lab, pattern), change);
       expect(await deploys(lab, "after")).toContain(`removed a damaged ${inGit ? "git repository" : "database"}`);
       expect(others.filter((file) => !existsSync(file))).toEqual([]);
+    });
+
+    test("a new commit is fetched without the history before it, and without git's counters in the log", async () => {
+      await using lab = await start();
+      const proxy = await startBreakableProxy(lab, lab.repo.port);
+      await lab.hosts.web1.restart({ "flake-url": `git://127.0.0.1:${proxy.port}/hosts.git` });
+      writeFileSync(join(lab.repo.work, "photo"), randomBytes(1_000_000));
+      await deploys(lab, "before");
+      const first = proxy.bytesBack;
+      await deploys(lab, "after");
+      await deploys(lab, "on a branch", "other");
+      expect(first).toBeGreaterThan(1_000_000);
+      expect(proxy.bytesBack - first).toBeLessThan(100_000);
+      const { stdout } = await lab.cli(["logs", "web1", "--tier", "test"]);
+      expect(stdout).toContain("activating the configuration");
+      expect(stdout).not.toContain("objects:");
     });
 
     test("half-written objects, on which Nix may hang, cost one timeout at most", async () => {

@@ -29,7 +29,7 @@ export async function startTlsProxy(lab: Lab, tls, upstream: number, { path = ""
   return port;
 }
 
-/** A way to a port that can be cut. It counts the connections that it has passed on, and those that it has refused. */
+/** A way to a port that can be cut. It counts the connections that it has passed on or refused, and the bytes that came back. */
 export async function startBreakableProxy(lab: Lab, upstream: number) {
   const clients = new Set<Socket>();
   let isCut = false;
@@ -37,6 +37,7 @@ export async function startBreakableProxy(lab: Lab, upstream: number) {
     port: await freePort(),
     passed: 0,
     refused: 0,
+    bytesBack: 0,
     cut() {
       isCut = true;
       for (const client of clients) client.destroy();
@@ -52,6 +53,9 @@ export async function startBreakableProxy(lab: Lab, upstream: number) {
     clients.add(client);
     const back = connect(upstream, "127.0.0.1");
     back.on("error", () => {}).on("close", () => client.end());
+    back.on("data", ({ length }) => {
+      proxy.bytesBack += length;
+    });
     client.on("close", () => {
       clients.delete(client);
       back.destroy();

@@ -3,6 +3,7 @@ import { Fault } from "@homelab-deploy/protocol";
 import { type Command, describeExit, type Environment, type Exit, runLogged } from "../process/run.ts";
 import { diagnose } from "./diagnose.ts";
 import { explainActivation, hintFor, isVerdict, type Machine } from "./explain.ts";
+import { withIncrementalFetch } from "./incremental-fetch.ts";
 
 export const OUTPUT_FILE = "output";
 
@@ -10,6 +11,8 @@ export const OUTPUT_FILE = "output";
 const TAIL_LINES = { build: 5000, activation: 400 };
 /** An infinite recursion whose position is in nixpkgs. Old Nix names the user's own file only in a full trace. */
 const UNPLACED_RECURSION = /^error: infinite recursion encountered\n {2}at \//m;
+/** Newer Nix has git count aloud, in hundreds of lines for each fetch. */
+const GIT_PROGRESS = /^(remote: )?([A-Z][a-z]+ (objects|deltas): +\d+|Total \d+ \(delta )/;
 const FULL_TRACE = "eval-cache = false\nshow-trace = true";
 
 export type Control = Pick<Command, "signal" | "tree" | "onStart" | "awaitWork" | "isDone">;
@@ -43,7 +46,9 @@ export async function runExplained(
   // The switch's own complaints are kept apart, because systemctl's output for each failed unit would push them out of
   // the tail.
   const verdicts: string[] = [];
-  const exit = await runLogged({ argv, env, cwd: workDir, ...control }, join(workDir, OUTPUT_FILE), (lines) => {
+  const exit = await runLogged({ argv, env, cwd: workDir, ...control }, join(workDir, OUTPUT_FILE), (read) => {
+    const lines = read.filter((line) => !GIT_PROGRESS.test(line));
+    if (lines.length === 0) return;
     tail = tail.concat(lines);
     verdicts.push(
       ...tail
@@ -72,11 +77,13 @@ export async function runEvaluating(
   control: Control,
   reporting: Reporting,
 ): Promise<CommandResult> {
-  const ending = await runExplained(name, argv, "build", control, reporting, flakeRef);
+  const run = (env: Environment): Promise<CommandResult> =>
+    runExplained(name, argv, "build", control, { ...reporting, env }, flakeRef);
+  const env = withIncrementalFetch(reporting.env, flakeRef);
+  const ending = await run(env);
   if (!UNPLACED_RECURSION.test(ending.fault?.message ?? "")) return ending;
   reporting.onLines(["evaluating again, with a full trace..."]);
-  const env = { ...reporting.env, NIX_CONFIG: `${reporting.env.NIX_CONFIG ?? ""}\n${FULL_TRACE}` };
-  return runExplained(name, argv, "build", control, { ...reporting, env }, flakeRef);
+  return run({ ...env, NIX_CONFIG: `${env.NIX_CONFIG ?? ""}\n${FULL_TRACE}` });
 }
 
 /** Keeps the whole explanation, with its last line, inside one message. */
