@@ -81,7 +81,8 @@ describeUnless(CANNOT_BOOT, "trouble that leaves no unit failed", () => {
     const once = { "crashes.service": simpleService(SLEEP, { Restart: "always" }) };
     await using site = await Site.start({ listener: { healthTimeout: 6 }, units: once });
     await site.web1.sh("systemctl kill --signal=SIGKILL crashes");
-    await until(async () => (await site.web1.sh("systemctl show -P NRestarts -P SubState crashes")) === "1\nrunning");
+    const state = "systemctl show -P NRestarts -P SubState crashes | sort";
+    await until(async () => (await site.web1.sh(state)) === "1\nrunning");
     // The first run ends at once, so that the checks begin after a restart.
     const crashes = "/bin/sh -c 'mkdir /run/tried || sleep 4; exit 1'";
     const units = {

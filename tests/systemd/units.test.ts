@@ -124,6 +124,16 @@ describeUnless(CANNOT_BOOT, "units are judged by systemd's state", () => {
     expect(await site.web1.sh("cat /boot-default/note")).toBe("first");
   });
 
+  test("nor does a commit that removes one unit whose reload has failed, and keeps another", async () => {
+    const listener = { healthTimeout: 1 };
+    const both = (command) => ({ "gone.service": reloading(command), "kept.service": reloading(command) });
+    await using site = await Site.start({ listener, units: both("/bin/true") });
+    await site.commit({ listener, units: both("/bin/false") });
+    expect((await site.deploy("--no-rollback")).status).toBe("failed");
+    await site.commit({ listener, units: { "kept.service": reloading("/bin/false") } });
+    expect((await site.deploy()).message).toContain("kept.service: has failed to reload");
+  });
+
   test("a systemd that does not answer for a moment is asked again", async () => {
     await using site = await Site.start();
     const swap = (from, to) =>

@@ -10,7 +10,8 @@ import {
   type Unit,
 } from "@homelab-deploy/rebuild";
 import type { JobContext } from "../context.ts";
-import { restartInOrder, tellUnits } from "../steps/restart-units.ts";
+import { restartInOrder } from "../steps/restart-units.ts";
+import { tellUnits } from "../steps/tell-units.ts";
 import { isTemplate, servicesBehind } from "../steps/units-to-restart.ts";
 
 /** Runs a switch to `target`, and then restarts the sockets that it has moved. No error here may stop a rollback. */

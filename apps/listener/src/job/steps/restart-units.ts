@@ -1,7 +1,8 @@
 import type { Finding } from "@homelab-deploy/protocol";
-import { capture, matchesUnit, readInvocations, readUnits, type Unit } from "@homelab-deploy/rebuild";
+import { matchesUnit, readInvocations, readUnits, type Unit } from "@homelab-deploy/rebuild";
 import type { JobContext } from "../context.ts";
 import { type Baseline, readBaseline } from "./baseline.ts";
+import { tellUnits } from "./tell-units.ts";
 import { chooseUnits, isSocket, servicesBehind } from "./units-to-restart.ts";
 import { checksOf, examine } from "./verify.ts";
 
@@ -58,18 +59,6 @@ export async function restartUnits(names: string[], leftDown: string[], context:
     failed,
     stillDue: [...failed.keys()].filter((name) => baseline.running.includes(name)),
   };
-}
-
-/** Returns whether systemctl has succeeded in time. */
-export async function tellUnits(
-  verb: string,
-  units: string[],
-  { env, settings }: JobContext,
-  signal: AbortSignal = AbortSignal.timeout(settings.timeoutMs),
-): Promise<boolean> {
-  if (units.length === 0) return true;
-  const exit = await capture({ argv: ["systemctl", verb, "--", ...units], env, signal }).catch(() => undefined);
-  return exit?.code === 0;
 }
 
 /** Restarts sockets and services, all within one timeout, and returns whether that has succeeded. */

@@ -7,7 +7,6 @@ import {
   readRestarts,
   readUnits,
   SystemctlFault,
-  systemctl,
   unitsBlamed,
 } from "@homelab-deploy/rebuild";
 import { currentChecks } from "../../state/current-checks.ts";
@@ -16,6 +15,7 @@ import { ActivationFault } from "../outcome.ts";
 import { type Baseline, SETTLE_MS } from "./baseline.ts";
 import { awaitConfirmation } from "./confirm.ts";
 import { type Quotes, quoteUnits } from "./quote-units.ts";
+import { tellUnits } from "./tell-units.ts";
 
 const RETRY_MS = 500;
 /** So that the last round does not report its own lack of time as the cause. */
@@ -35,7 +35,7 @@ interface Waiting {
 export async function verify(baseline: Baseline, context: JobContext, complaint?: Fault): Promise<void> {
   context.reporter.phase("verify");
   // The exit status is ignored, because a failed reload shows in the health checks below.
-  if (baseline.toReload?.length) await systemctl(["reload", "--", ...baseline.toReload], context.env).catch(() => {});
+  await tellUnits("reload", baseline.toReload ?? [], context);
   // A switch and a boot reset every count of restarts, so any restart is a new one.
   const passed = await awaitHealth({ ...baseline, restarted: [] }, context, { settle: true, complaint });
   const confirmed = await awaitConfirmation(context);
