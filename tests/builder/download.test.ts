@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { existsSync, readdirSync, readFileSync, readlinkSync } from "node:fs";
-import { probeCache } from "@homelab-deploy/rebuild";
+import { hideCredentials, probeCache } from "@homelab-deploy/rebuild";
 import { freePort, Process, run } from "../lab/processes.ts";
 import { describeUnless } from "../lab/skip.ts";
 import { SmallDisk } from "../lab/small-disk.ts";
@@ -82,6 +82,8 @@ test("a copy is signed where another key's was first, and its errors hold no cre
   const fault = await (await lab.open({ copyTo: as("me:hunter3") })).offer(system, {}).catch((error) => error);
   expect(fault.message).toContain(`${uploads.url.host}`);
   expect([fault.message, ...host.lines].join()).not.toContain("hunter");
+  const bucket = "s3://cache?endpoint=s3.example.com&token=hunter2";
+  expect(hideCredentials("https://s3.example.com/hunter2", bucket)).toBe("https://s3.example.com/***");
   await expect(lab.open({ copyTo: `${copyTo}\nrequire-sigs = false` })).rejects.toThrow("not a URL");
 });
 

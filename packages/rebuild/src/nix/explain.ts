@@ -5,7 +5,10 @@ const TRACE_FRAME = /^\s*… /;
 const CONSEQUENCE =
   /dependencies of derivation|dependenc(y|ies) failed|due to failed dependency|returned non-zero exit status|^error: (resolution|build of '\S+'(, '\S+')*) failed$/;
 const GIT_FAILED = /^error: (Cannot find Git revision|program 'git' failed|Failed to fetch git repository)/;
-const FROM_GIT = /^(fatal|remote|ssh|ERROR): |Permission denied|Host key verification failed/;
+const FROM_SSH = /^ssh: |Permission denied|Host key verification failed/;
+const FROM_GIT = new RegExp(`^(fatal|remote|ERROR): |${FROM_SSH.source}`);
+const SSH_FAILED = /^error: (failed to start SSH|cannot open connection to remote store 'ssh)/;
+const NO_MACHINE = /is required to build '|Required system: '|unable to start any build/i;
 const NOISE = /^\s*(\(use '--show-trace'|\(stack trace truncated|Command '.*' returned non-zero|\d*\|[\s^]*$)/;
 
 /** A line of a builder's log, inside Nix's error. */
@@ -49,6 +52,13 @@ const HINTS: [RegExp, string | Record<Machine, string>][] = [
         "Check the URL, and that the builder's user may read that repository: it needs an SSH key or a ~/.netrc.",
     },
   ],
+  [
+    NO_MACHINE,
+    {
+      host: "Check the configuration's nixpkgs.hostPlatform, and the host's remote builders if it has any.",
+      builder: "The builder's machine needs binfmt emulation for that system, or a remote builder that it can reach.",
+    },
+  ],
   [SWITCH_LOCKED, "Someone else is switching this host. Deploy again when they are done."],
   [
     /Pre-switch checks failed|init that is incompatible|‘init’ that is\sincompatible/,
@@ -68,7 +78,8 @@ export function explainBuild(output: string[]): string[] {
     .map((line) => line.replace(/^ {7}(?=error:)/, "").replace(/^ {7}/, "  "));
   const fromGit = GIT_FAILED.test(block[0] ?? "") ? gitsReason(lines.slice(0, start)) : [];
   if (fromGit.length > 0) return [blameGit(block[0] ?? ""), ...fromGit.map((line) => `  ${line}`)];
-  if (!/builder (for .*)?failed/.test(block.join("\n"))) return fit(block, MAX_LINES - 5);
+  if (!/builder (for .*)?failed/.test(block.join("\n")))
+    return [...sshsReason(block, lines.slice(0, start)), ...fit(block, MAX_LINES - 5)];
   // Where Nix quotes none of the builder's output, its last lines are just above the error.
   const context = block.some((line) => QUOTED.test(line)) ? [] : lines.slice(Math.max(0, start - 5), start);
   return [...context, ...fit(block, 3)];
@@ -87,6 +98,13 @@ function gitsReason(before: string[]): string[] {
   return lines.some((line) => line.startsWith("fatal: "))
     ? [...new Set(lines.filter((line) => FROM_GIT.test(line)))]
     : [];
+}
+
+/** Why Nix could not reach a store or a remote builder over SSH, which its own error does not say. */
+function sshsReason(block: string[], before: string[]): string[] {
+  if (SSH_FAILED.test(block[0] ?? "")) return before.filter((line) => FROM_SSH.test(line)).slice(-2);
+  if (!NO_MACHINE.test(block.join("\n"))) return [];
+  return [...new Set(before.filter((line) => line.startsWith("cannot build on '")))].slice(-2);
 }
 
 /** Nix takes a failed fetch for a commit on another branch, and advises allRefs. */

@@ -31,12 +31,15 @@ export async function withoutNarinfoCache<T>(
   }
 }
 
-/** Takes the login and the query of a store URL out of what Nix said about it. */
+/** Takes the login and the query of a store URL out of what Nix said about it. An S3 endpoint stays, as any host does. */
 export function hideCredentials(text: string, url: string): string {
   const login = /^[^/]*\/\/(.*)@/.exec(url)?.[1] ?? "";
   const query = /\?(.*)/.exec(url)?.[1] ?? "";
   // Nix and servers also quote parts of a URL. A short part would match ordinary words.
-  const parts = [...login.split(":").slice(-1), ...query.split("&").map((pair) => pair.replace(/^[^=]*=/, ""))];
+  const values = query
+    .split("&")
+    .flatMap((pair) => (/^endpoint=[^@%]*$/.test(pair) ? [] : pair.replace(/^[^=]*=/, "")));
+  const parts = [...login.split(":").slice(-1), ...values];
   return [query, ...parts.flatMap((part) => [part, decoded(part)]).filter((part) => part.length >= 6)]
     .filter(Boolean)
     .reduce((rest, secret) => rest.replaceAll(secret, "***"), login ? text.replaceAll(`${login}@`, "***@") : text)

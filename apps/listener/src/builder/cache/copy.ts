@@ -16,8 +16,6 @@ import { pingStore } from "../ping-store.ts";
 const BINARY_CACHE = /^(file|s3|https?):/;
 /** After this a system is copied again, because the other cache may have dropped some of it. */
 const TRUST_COPY_MS = 60_000;
-const REMEDY =
-  "Check that the builder's user may write to the store of --copy-to, and that it has room. Over SSH that user must be one of Nix's trusted-users there.";
 
 export interface CopySettings {
   url: string;
@@ -49,12 +47,12 @@ export class Copier {
     const { url } = this.settings;
     const problem = (await this.inTarget(pingStore)) ?? findUnwritable(url);
     if (problem) {
-      const message = `It cannot use the store of --copy-to: ${hideCredentials(problem, url)}\n${REMEDY}`;
+      const message = `It cannot use the store of --copy-to: ${hideCredentials(problem, url)}\n${remedyFor(url)}`;
       return [{ topic: "cache", level: "error", message }];
     }
     // A ping cannot show whether the store accepts writes, so the last copy is the only evidence.
     return this.lastCopyFailed
-      ? [{ topic: "cache", level: "warning", message: `Its last copy failed.\n${REMEDY}` }]
+      ? [{ topic: "cache", level: "warning", message: `Its last copy failed.\n${remedyFor(url)}` }]
       : [];
   }
 
@@ -89,9 +87,17 @@ export class Copier {
     throw new Fault(
       "build_failed",
       [`The system is built, but copying it to the cache failed: nix ${describeExit(done)}.`, ...reasons].join("\n"),
-      REMEDY,
+      remedyFor(this.settings.url),
     );
   }
+}
+
+function remedyFor(url: string): string {
+  if (url.startsWith("file:"))
+    return "Check that the builder's user may write to that directory, and that it has room.";
+  if (url.startsWith("ssh-ng:"))
+    return "Check the SSH key and known_hosts of the builder's user. The user there must be one of Nix's trusted-users.";
+  return "Check that the builder reaches the server of --copy-to, with a login that may write there.";
 }
 
 /** Nix opens an existing file:// cache without writing to it, so write access is checked here. */
