@@ -5,7 +5,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { keyLines } from "../../packages/rebuild/src/nix/build-log.ts";
 import { explainActivation, explainBuild, FAILED_BUILDER, hintFor } from "../../packages/rebuild/src/nix/explain.ts";
-import { nameOwnFiles } from "../../packages/rebuild/src/nix/own-files.ts";
+import { nameOwnFiles, withStorePaths } from "../../packages/rebuild/src/nix/own-files.ts";
 import { Sandbox } from "../lab/sandbox.ts";
 
 const SOURCE = join(import.meta.dir, "mistakes");
@@ -69,6 +69,18 @@ describe.each(["2.8", "2.26"])("with Nix %s", (version) => {
     expect(explain("hash")).toMatch(/^error: hash mismatch.*\n +specified: sha256-A.*\n +got: +sha256-c8s/);
     expect(hintFor(`nix build exited with status 1.\n${explain("killed")}`)).toContain("out of memory");
   });
+});
+
+test("a position that Nix 2.34 gives by URL is the user's own file only where the URL has the deployed commit", () => {
+  const [own, other] = ["a".repeat(40), "b".repeat(40)];
+  const explain = (url: string) => {
+    const error = ["error: attribute 'htopp' missing", `  at «${url}»/hosts/missing-package.nix:3:34:`];
+    const lines = withStorePaths(error, `github:lab/hosts?rev=${own}`, SOURCE);
+    return nameOwnFiles(lines, lines, SOURCE)[1];
+  };
+  for (const url of [`github:lab/hosts/${own}?narHash=sha256-x`, `git://forge.invalid/hosts?ref=master&rev=${own}`])
+    expect(explain(url)).toBe("  at hosts/missing-package.nix:3:34:");
+  expect(explain(`github:lab/input/${other}`)).toContain("«github:lab/input/");
 });
 
 test("a commit that is really on another branch keeps Nix's advice", () => {

@@ -4,7 +4,7 @@ import * as v from "valibot";
 import { type Command, capture } from "../process/run.ts";
 import { keyLines, readBuildLog } from "./build-log.ts";
 import { explainBuild, FAILED_BUILDER, QUOTED } from "./explain.ts";
-import { nameOwnFiles } from "./own-files.ts";
+import { nameOwnFiles, withStorePaths } from "./own-files.ts";
 
 /** Both questions are about what is in the store already. */
 const DEADLINE_MS = 30_000;
@@ -31,9 +31,10 @@ export async function diagnose({ output, flakeRef, onLines, ...rest }: FailedBui
       if (!holdsWhole(output, log)) onLines([`the log of ${derivation}:`, ...log.map((line) => `> ${line}`)]);
       return withLog(reasons.slice(reasons.findLastIndex((line) => line.startsWith("error: "))), log);
     }
-    const namesFiles = output.some((line) => /-source\/|Failed assertions:/.test(line));
+    const namesFiles = output.some((line) => /-source\/|»\/|Failed assertions:/.test(line));
     const source = flakeRef && namesFiles ? await sourceOf(flakeRef, command) : undefined;
-    return source ? nameOwnFiles(reasons, output, source) : reasons;
+    if (!flakeRef || !source) return reasons;
+    return nameOwnFiles(withStorePaths(reasons, flakeRef, source), withStorePaths(output, flakeRef, source), source);
   } catch {
     return reasons;
   }

@@ -69,6 +69,11 @@ export function pinnedRef(flake: FlakeUrl, { commit, ref }: Pin): string {
   return withQuery(flake.base, [...flake.parameters, ...where, `rev=${commit}`]);
 }
 
+/** The commit that `pinnedRef` has put into a flake ref. */
+export function pinnedCommit(flakeRef: string): string | undefined {
+  return /[?&]rev=([0-9a-f]{40})$/.exec(flakeRef)?.[1];
+}
+
 export function isShallow({ parameters }: FlakeUrl): boolean {
   return parameters.find((pair) => keyOf(pair) === "shallow") === "shallow=1";
 }

@@ -1,14 +1,12 @@
 import type { Environment } from "../process/run.ts";
-import { parseFlakeUrl } from "./flake-url.ts";
-
-const PINNED_GIT_REF = /^git[:+][^#]*[?&]rev=([0-9a-f]{40})$/;
+import { parseFlakeUrl, pinnedCommit } from "./flake-url.ts";
 
 /**
  * Newer Nix fetches a pinned commit by its hash and keeps no ref to it. git then has nothing to offer the server, and
  * downloads the whole history for each commit. This has git keep one ref in Nix's cache.
  */
 export function withIncrementalFetch(env: Environment, flakeRef: string): Environment {
-  const commit = PINNED_GIT_REF.exec(flakeRef)?.[1];
+  const commit = /^git[:+]/.test(flakeRef) && pinnedCommit(flakeRef);
   const count = Number(env.GIT_CONFIG_COUNT || 0);
   if (!commit || !Number.isInteger(count)) return env;
   return {

@@ -3,6 +3,7 @@ import { readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { cleanLine } from "@homelab-deploy/protocol";
 import { realPath } from "../system/system.ts";
+import { pinnedCommit } from "./flake-url.ts";
 
 /** A flake may hold a whole copy of nixpkgs, or generated data. */
 const MAX_FILES = 2000;
@@ -12,7 +13,14 @@ const MAX_MENTIONS = 3;
 const OPTION = /option `([^']+)'/;
 const DOTTED_NAME = /\b[a-z][\w-]*(?:\.[\w-]+){2,}/gi;
 /** Nix's position and the code around it. */
-const POSITION = /^\s*(at \/|\d+\|)/;
+const POSITION = /^\s*(at («[^»]+»)?\/|\d+\|)/;
+
+/** Newer Nix gives a position as «URL»/file. The flake's own URL is the one with its commit. */
+export function withStorePaths(lines: string[], flakeRef: string, source: string): string[] {
+  const commit = pinnedCommit(flakeRef);
+  const replace = (label: string): string => (commit && label.includes(commit) ? source : label);
+  return lines.map((line) => line.replace(/«[^«»]+»(?=\/)/g, replace));
+}
 
 /**
  * Rewrites an explanation so that it names files as the repository does, and adds the line where Nix gives none.

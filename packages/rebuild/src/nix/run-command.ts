@@ -10,7 +10,7 @@ export const OUTPUT_FILE = "output";
 /** A full trace of NixOS has over 1000 lines, and newer Nix prints four for each derivation that needed a failed one. */
 const TAIL_LINES = { build: 5000, activation: 400 };
 /** An infinite recursion whose position is in nixpkgs. Old Nix names the user's own file only in a full trace. */
-const UNPLACED_RECURSION = /^error: infinite recursion encountered\n {2}at \//m;
+const UNPLACED_RECURSION = /^error: infinite recursion encountered\n {2}at [/«]/m;
 /** Newer Nix has git count aloud, in hundreds of lines for each fetch. */
 const GIT_PROGRESS = /^(remote: )?([A-Z][a-z]+ (objects|deltas): +\d+|Total \d+ \(delta )/;
 const FULL_TRACE = "eval-cache = false\nshow-trace = true";
