@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { readFileSync } from "node:fs";
 import { connect } from "node:net";
-import { NO_IMAGE, newerNix } from "../lab/newer-nix.ts";
+import { NEWER_VERSION, NO_IMAGE, newerNix } from "../lab/newer-nix.ts";
 import { run } from "../lab/processes.ts";
 import { describeUnless } from "../lab/skip.ts";
 import { until } from "../lab/wait.ts";
@@ -12,7 +12,7 @@ describeUnless(NO_IMAGE, "with the test hosts' Nix at both ends", () => {
   test("downloads work and fail as with the older one, and wait for their turn", async () => {
     await using lab = new Stores();
     const PATH = newerNix(lab);
-    expect(await run([lab.path("newer/nix"), "--version"], { env: lab.env })).toContain("2.26");
+    expect(await run([lab.path("newer/nix"), "--version"], { env: lab.env })).toMatch(NEWER_VERSION);
     await checkRefusals(lab, lab.host({ PATH, NIX_CONFIG: "require-sigs = false" }), { ...lab.env, PATH });
 
     const [system, big, small] = await lab.build("queued", { big: random(32), small: "echo small > $out" });

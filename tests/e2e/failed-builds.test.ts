@@ -48,7 +48,7 @@ test("a failed derivation's cause is in the result and its whole log in the job'
 
   // Nix 2.33's words around a real failure, with more dependants than a short tail would hold.
   const newer = `#!/bin/sh
-    drv=$(${REBUILD} "$@" 2>&1 | sed -n "s/^error: builder for '\\(.*\\)' failed.*/\\1/p")
+    drv=$(${REBUILD} "$@" 2>&1 | sed -En "s/^error: (builder for|Cannot build) '([^']*)'.*/\\2/p")
     cannot() { printf "error: Cannot build '%s'.\\n       Reason: %s.\\n       Output paths:\\n         %s\\n" "$1" "$2" "\${1%.drv}"; }
     cannot "$drv" "builder failed with exit code 2"
     printf '       Last 1 log lines:\\n       > cleaning up 60\\n       For full logs, run:\\n         nix log %s\\n' "$drv"

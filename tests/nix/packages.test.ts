@@ -86,7 +86,9 @@ describeUnless(reason, "the derivations, built by real Nix with a patched Bun an
         buildPhase = ""; installPhase = "install -D ${file} $out/bin/hd-listener; echo installed";
       }) // { nodeModules = pkgs.bun; })`);
 
-    expect((await installing(`\${pkgs.bun}/bin/bun`)).stderr).toMatch(/installed\s+error: builder for .* failed/);
+    expect((await installing(`\${pkgs.bun}/bin/bun`)).stderr).toMatch(
+      /installed\s+error: (builder for .* failed|Cannot build)/,
+    );
 
     // It runs on this machine, so only its interpreter is wrong with it.
     expect(await run([binary("hd-listener"), "--version"])).toStartWith("hd-listener ");

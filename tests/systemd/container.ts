@@ -19,7 +19,7 @@ const UNUSED_UNITS = [
   ...["apt-daily", "apt-daily-upgrade", "dpkg-db-backup"].map((name) => `${name}.timer`),
 ];
 
-/** Debian trixie under systemd-nspawn, in its own network namespace, on a throwaway layer over the image. */
+/** Debian under systemd-nspawn, in its own network namespace, on a throwaway layer over the image. */
 export class Container {
   /** The container's systemd. */
   pid!: number;

@@ -1,4 +1,5 @@
 import { expect, test } from "bun:test";
+import { NEWER_VERSION } from "../lab/newer-nix.ts";
 import { revisionsOfEveryKind } from "../lab/revisions.ts";
 import { describeUnless } from "../lab/skip.ts";
 import { until } from "../lab/wait.ts";
@@ -77,9 +78,9 @@ describeUnless(CANNOT_BOOT, "the listener's unit under real systemd", () => {
     expect(await killed).toMatchObject({ status: "failed", error: "interrupted" });
   });
 
-  test("every kind of revision resolves on Nix 2.26", async () => {
+  test("every kind of revision resolves on the newer Nix", async () => {
     await using site = await Site.start();
-    expect(await site.web1.sh("nix --version")).toContain("2.26");
+    expect(await site.web1.sh("nix --version")).toMatch(NEWER_VERSION);
     for (const { revision, commit, note } of await revisionsOfEveryKind(site.repo)) {
       expect({ revision, ...(await site.deploy("--branch", revision, "--action", "boot")) }).toMatchObject({
         revision,
