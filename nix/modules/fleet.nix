@@ -62,7 +62,9 @@ in
         '';
       };
       warnings = lib.optional (builder.enable && fleet.builderKeys == [ ])
-        "${hostname} runs a builder, but fleet.nix has no builder's key. Run: hd-deploy init --builder";
+        "${hostname} runs a builder, but fleet.nix has no builder's key. Run: hd-deploy init --builder"
+        ++ lib.optional (builder.enable && listener.enable && listener.builderKeys != [ ] && !listener.buildFallback)
+        "${hostname} runs a builder and needs one for its own deploys, so no deploy could mend it. Move listener.builderKeys to fleet.builderKeys, which leaves it out.";
     })
 
     (lib.mkIf listed {

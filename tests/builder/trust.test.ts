@@ -1,8 +1,9 @@
 import { expect, test } from "bun:test";
 import { digestOf, readKey } from "@homelab-deploy/bus";
 import { signAnswer } from "../../packages/bus/src/signature.ts";
-import { startWithBuilder } from "../lab/builder.ts";
-import { all } from "../lab/scenes.ts";
+import { Builder, startWithBuilder } from "../lab/builder.ts";
+import { REBUILD } from "../lab/host.ts";
+import { all, deployNew } from "../lab/scenes.ts";
 import { until } from "../lab/wait.ts";
 
 test("a receipt counts only from a trusted key, and for exactly what the host has asked", async () => {
@@ -45,6 +46,22 @@ test("a receipt counts only from a trusted key, and for exactly what the host ha
   // The forger can make a receipt that counts, so each of the others has failed for its own flaw.
   forgery = {};
   expect((await lab.deploy("web1")).system).toBe(system);
+});
+
+test("a builder that a host does not trust builds nothing for it, and counts as none beside another or a fallback", async () => {
+  await using lab = await startWithBuilder();
+  const host = lab.hosts.web1;
+  const stranger = await new Builder(lab, "stranger", { "nkey-file": lab.nats.key("stranger") }).start();
+  // NATS picks one of the two at random.
+  for (let n = 0; n < 30 && stranger.events("rejected").length < 2; n++)
+    expect((await deployNew(lab, `beside ${n}`)).status).toBe("completed");
+  expect(stranger.events("rejected").length).toBeGreaterThan(1);
+
+  await lab.builder.process.stop();
+  expect(await deployNew(lab, "alone")).toMatchObject({ error: "invalid_receipt", changed: false });
+  await host.restart({ "build-fallback": true, "rebuild-command": REBUILD });
+  expect((await lab.deploy("web1")).warnings).toEqual([expect.stringContaining("which this host does not trust")]);
+  expect([host.notes, stranger.events("building")]).toEqual([all("alone"), []]);
 });
 
 test("a host gets only its own system, of a commit and a repository that both sides allow", async () => {

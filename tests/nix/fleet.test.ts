@@ -103,6 +103,9 @@ describeUnless(NO_NIXPKGS_LIB, "what init writes for NixOS", () => {
       keys = map (each: each.builderKeys) [ (listener "web1" [ ]) (listener "ns1" [ ]) (listener "ns1" [ builds ]) ];
       unit = (host "ns1" [ builds ]).config.systemd.services.homelab-deploy-builder.serviceConfig;
       quiet = [ (said "ns1" [ builds ]) (said "outsider" [ builds (set { enable = false; }) ]) ];
+      inRotation = map (modules: (listener "ns1" (modules ++ [ { services.homelab-deploy.fleet.builderKeys = [ "${keys.admin}" ]; } ])).builderKeys)
+        [ [ ] [ builds ] ];
+      needsItself = said "ns1" [ builds (set { builderKeys = [ "${keys.builder}" ]; }) ];
       onTest = said "web1" [ builds ];
       keyless = said "ns1" [ builds { services.homelab-deploy.fleet.builderKeys = lib.mkForce [ ]; } ];
     }`);
@@ -112,6 +115,8 @@ describeUnless(NO_NIXPKGS_LIB, "what init writes for NixOS", () => {
     for (const flag of ["--discover-subject=home.deploy.discover", "--flake-url=github:lab/hosts", "--tls-ca=/"])
       expect(got.unit.ExecStart).toContain(`"${flag}`);
     expect(got.quiet).toEqual(Array(2).fill({ failed: [], warnings: [] }));
+    expect(got.inRotation.map((each) => each.toSorted())).toEqual([[keys.admin, keys.builder].sort(), []]);
+    expect(got.needsItself.warnings).toEqual([expect.stringContaining("no deploy could mend it")]);
     expect(got.onTest.failed).toEqual([expect.stringContaining("web1 is a test host")]);
     expect(got.keyless.warnings).toEqual([expect.stringContaining("hd-deploy init --builder")]);
   });

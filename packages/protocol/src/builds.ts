@@ -15,7 +15,14 @@ export type Wanted = v.InferOutput<typeof Wanted>;
 
 /** One builder of the queue group takes a `build`. The others go to all, since any of them may have taken it. */
 export const BuildRequest = v.variant("action", [
-  v.object({ action: v.literal("build"), id: JobId, ...Wanted.entries, reply_to: Subject }),
+  v.object({
+    action: v.literal("build"),
+    id: JobId,
+    ...Wanted.entries,
+    /** The builders that the host trusts. Any other refuses at once, so that the host can ask again. */
+    keys: v.optional(v.array(v.string())),
+    reply_to: Subject,
+  }),
   v.object({ action: v.literal("wait"), id: JobId }),
   v.object({ action: v.literal("cancel"), id: JobId }),
   v.object({ action: v.literal("check"), reply_to: Subject }),

@@ -5,6 +5,7 @@ import {
   type BuilderResponse,
   BuildRequest,
   describeIssue,
+  Fault,
   isRecord,
   isUnder,
   MAX_JOB_STARTS_PER_MINUTE,
@@ -37,6 +38,7 @@ export class Requests {
     private readonly builder: Builder,
     private readonly checks: Checks,
     private readonly responder: Responder,
+    private readonly publicKey: () => string | undefined,
   ) {
     this.log = rateLimited(settings.log);
     this.repository = repositoryOf(settings.flake);
@@ -64,6 +66,8 @@ export class Requests {
     const responder = this.responder.named(hostname).answering(digestOf(bytes));
     const send = (response: Omit<BuilderResponse, "hostname">): void => responder.send(request.reply_to, response);
     try {
+      if (request.action === "build" && request.keys?.every((key) => key !== this.publicKey()))
+        throw new Fault("invalid_receipt", `${hostname} does not trust this builder's key.`);
       this.limitRate(hostname);
       const builder = { repository: this.repository, cache: this.builder.address };
       if (request.action === "check")

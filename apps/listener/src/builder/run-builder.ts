@@ -35,7 +35,7 @@ export async function runBuilder(args: string[]): Promise<number> {
     for (const { level, message } of findings) if (level === "error") log.error("cache_unusable", { message });
   });
 
-  const requests = new Requests(settings, builder, checks, new Responder(bus, "builder"));
+  const requests = new Requests(settings, builder, checks, new Responder(bus, "builder"), () => bus.publicKey);
   bus.observe(connectionLogger(log));
   const cleanups = [
     bus.subscribe(subject, (delivery) => requests.take(delivery, true), BUILDER_GROUP),

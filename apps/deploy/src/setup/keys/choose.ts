@@ -117,7 +117,7 @@ function noteChange(
   const where = name.startsWith("host-") ? "that host" : "every host";
   const caveat =
     name === "builder"
-      ? " A host that trusts only the old key takes no deploy through the new one: switch it by hand."
+      ? " A host that trusts only the old key takes no deploy through the new one, so first deploy the new key in services.homelab-deploy.fleet.builderKeys."
       : "";
   warn(
     `The key ${name} changes from ${before.key} to ${chosen.key}. Give NATS the new users, and switch ${where} to the new fleet.nix.${caveat}`,

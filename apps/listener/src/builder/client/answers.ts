@@ -16,20 +16,15 @@ export function parseAnswer({ bytes }: Delivery): BuilderResponse | undefined {
   return parsed.success ? parsed.output : undefined;
 }
 
-/** Throws unless one of `keys` has signed this as the answer to the request with that digest. Returns that key. */
-export function requireSigner({ signature, bytes }: Delivery, digest: string, keys: string[]): string {
+/** The key that has signed this as the answer to the request with that digest. Throws if none has. */
+export function signerOf({ signature, bytes }: Delivery, digest: string): string {
   if (signature?.answers !== digest || !verifyAnswer(signature, bytes))
     throw new Fault(
       "invalid_receipt",
       "The builder's answer is not signed for this request.",
       "Something else answers in its place.",
     );
-  if (keys.includes(signature.key)) return signature.key;
-  throw new Fault(
-    "invalid_receipt",
-    `The builder signs with the key ${signature.key}, which this host does not trust.`,
-    "If that is your builder, add the key to the host's --builder-key.",
-  );
+  return signature.key;
 }
 
 /** The receipt in a trusted builder's final answer, if it is for exactly what was asked. */

@@ -2,14 +2,16 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Bus } from "@homelab-deploy/bus";
 import { Fault, messageOf, type Receipt, type Wanted } from "@homelab-deploy/protocol";
 import type { BuilderAccess } from "../../state/formats.ts";
-import { type Asking, askOnce } from "./attempt.ts";
-import { noBuilder, otherRepository } from "./subjects.ts";
+import { type Asking, askOnce, isTimeout } from "./attempt.ts";
+import { noBuilder } from "./subjects.ts";
 
 /** How long no builder may be there: at first, and once one has been. The latter outlasts a restart under systemd. */
 const ABSENCE_MS = { first: 2000, later: 30_000 };
 /** A build that kills its builder must not go round for ever. */
 const MAX_TAKEOVERS = 3;
 const RETRY_MS = 500;
+/** NATS picks a builder at random, so it takes many tries to be sure that no trusted one is there. */
+const UNTRUSTED_RETRY_MS = 100;
 
 type Options = Asking & { absenceMs?: number };
 
@@ -29,8 +31,7 @@ export async function askBuilder(
       if (type === "connected") options.onLines(["NATS is back"]);
     });
     return await askUntilBuilt(bus, access, wanted, options).catch((error: unknown) => {
-      const timedOut = error instanceof DOMException && error.name === "TimeoutError";
-      throw timedOut && !bus.connected ? natsLost() : error;
+      throw isTimeout(error) && !bus.connected ? natsLost() : error;
     });
   } finally {
     // The cancel has to leave before the connection closes.
@@ -46,7 +47,7 @@ async function askUntilBuilt(
   { absenceMs = ABSENCE_MS.first, ...asking }: Options,
 ): Promise<Receipt> {
   const losses = { stopped: 0, died: 0 };
-  for (let giveUpAt = performance.now() + absenceMs; ; await sleep(RETRY_MS)) {
+  for (let giveUpAt = performance.now() + absenceMs; ; ) {
     asking.signal.throwIfAborted();
     const attempt = await askOnce(bus, access, wanted, asking);
     const { outcome } = attempt;
@@ -58,8 +59,8 @@ async function askUntilBuilt(
     }
     if (outcome === "stopped" || outcome === "died" || outcome === "offline")
       giveUpAt = performance.now() + ABSENCE_MS.later;
-    else if (performance.now() > giveUpAt)
-      throw outcome === "foreign" ? otherRepository(access, attempt.repository, wanted.repository) : noBuilder(access);
+    else if (performance.now() > giveUpAt) throw "fault" in attempt ? attempt.fault : noBuilder(access);
+    await sleep(outcome === "untrusted" ? UNTRUSTED_RETRY_MS : RETRY_MS);
   }
 }
 

@@ -1,8 +1,8 @@
 import { type Bus, type Delivery, digestOf } from "@homelab-deploy/bus";
-import { BUILD_HEARTBEAT_MS, isFinal, type Receipt, type Wanted } from "@homelab-deploy/protocol";
+import { BUILD_HEARTBEAT_MS, Fault, isFinal, type Receipt, type Wanted } from "@homelab-deploy/protocol";
 import type { BuilderAccess } from "../../state/formats.ts";
-import { parseAnswer, requireReceipt, requireSigner } from "./answers.ts";
-import { denialFault, newInbox } from "./subjects.ts";
+import { parseAnswer, requireReceipt, signerOf } from "./answers.ts";
+import { denialFault, newInbox, otherKey, otherRepository } from "./subjects.ts";
 
 export interface Asking {
   signal: AbortSignal;
@@ -16,8 +16,8 @@ const UNANSWERED_MS = 20 * BUILD_HEARTBEAT_MS;
 
 export type Attempt =
   | { outcome: "built"; receipt: Receipt }
-  /** The builder serves another repository. */
-  | { outcome: "foreign"; repository: string }
+  /** The builder serves another repository, or has a key that this host does not trust. */
+  | { outcome: "foreign" | "untrusted"; fault: Fault }
   /** NATS has no subscriber, or only ones that say nothing. */
   | { outcome: "absent" | "unanswered" }
   /** The builder has taken the request, and then said that it stops, or fallen silent. */
@@ -33,7 +33,8 @@ export function askOnce(
   asking: Asking,
 ): Promise<Attempt> {
   const { hostname: _, ...wanted } = asked;
-  const request = { action: "build", id: crypto.randomUUID(), ...wanted, reply_to: newInbox(bus, access) };
+  const { keys } = access;
+  const request = { action: "build", id: crypto.randomUUID(), ...wanted, keys, reply_to: newInbox(bus, access) };
   const { promise, resolve, reject } = Promise.withResolvers<Attempt>();
   let [heardAt, heard, wasOffline, repeated, place] = [performance.now(), false, false, false, 0];
   const cancel = (): boolean => bus.publish(access.subject, { action: "cancel", id: request.id });
@@ -51,9 +52,11 @@ export function askOnce(
     // A builder that was only slow may have taken the request too.
     if (repeated) cancel();
     try {
-      requireSigner(delivery, digestOf(request), access.keys);
+      const signer = signerOf(delivery, digestOf(request));
       const { repository = wanted.repository } = answer.builder ?? {};
-      if (repository !== wanted.repository) resolve({ outcome: "foreign", repository });
+      if (!keys.includes(signer)) resolve({ outcome: "untrusted", fault: otherKey(access, signer) });
+      else if (repository !== wanted.repository)
+        resolve({ outcome: "foreign", fault: otherRepository(access, repository, wanted.repository) });
       else if (answer.error === "builder_unreachable") resolve({ outcome: "stopped" });
       else resolve({ outcome: "built", receipt: requireReceipt(answer, asked) });
     } catch (error) {
@@ -74,7 +77,8 @@ export function askOnce(
   };
   const abort = (): void => {
     cancel();
-    reject(asking.signal.reason);
+    const { reason } = asking.signal;
+    reject(place > 0 && bus.connected && isTimeout(reason) ? stillQueued(place) : reason);
   };
   const timer = setInterval(() => beat().catch(reject), BUILD_HEARTBEAT_MS);
   const cleanups = [
@@ -91,4 +95,16 @@ export function askOnce(
     asking.signal.removeEventListener("abort", abort);
     for (const cleanup of cleanups) cleanup();
   });
+}
+
+export function isTimeout(error: unknown): boolean {
+  return error instanceof DOMException && error.name === "TimeoutError";
+}
+
+function stillQueued(place: number): Fault {
+  return new Fault(
+    "timeout",
+    `The build's time ran out while this host was number ${place} in the builder's queue. Nothing has changed.`,
+    "Deploy again with a longer --build-timeout, or raise the builder's --max-builds.",
+  );
 }

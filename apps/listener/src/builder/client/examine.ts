@@ -3,8 +3,8 @@ import { Fault, type Finding, messageOf } from "@homelab-deploy/protocol";
 import { parseFlakeUrl, probeCache, repositoryOf } from "@homelab-deploy/rebuild";
 import type { BuilderAccess } from "../../state/formats.ts";
 import { BUILTIN_CACHE } from "../names.ts";
-import { parseAnswer, requireSigner } from "./answers.ts";
-import { denialFault, newInbox, noBuilder, otherRepository } from "./subjects.ts";
+import { parseAnswer, signerOf } from "./answers.ts";
+import { denialFault, newInbox, noBuilder, otherKey, otherRepository } from "./subjects.ts";
 
 const FIRST_ANSWER_MS = 5000;
 /** Each builder first examines itself, for a second at most. */
@@ -52,7 +52,8 @@ async function examine(
   access: BuilderAccess,
   repository: string,
 ): Promise<Finding[]> {
-  const key = requireSigner(delivery, digest, access.keys);
+  const key = signerOf(delivery, digest);
+  if (!access.keys.includes(key)) throw otherKey(access, key);
   const { builder, findings = [], message = "" } = parseAnswer(delivery) ?? {};
   if (!builder) throw new Fault("builder_unreachable", `It refuses: ${message}`);
   if (builder.repository !== repository) throw otherRepository(access, builder.repository, repository);

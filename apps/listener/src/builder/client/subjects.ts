@@ -26,6 +26,15 @@ export function otherRepository({ fallback }: BuilderAccess, builders: string, h
     : new Fault("invalid_receipt", what, SAME_REPOSITORY);
 }
 
+/** This too counts as no builder for a host that may build by itself, which may have missed a change of keys. */
+export function otherKey({ fallback }: BuilderAccess, key: string): Fault {
+  const what = `The builder signs with the key ${key}, which this host does not trust.`;
+  const remedy = "If that is your builder, add the key to the host's --builder-key";
+  return fallback
+    ? new Fault("builder_unreachable", what, `${remedy}. This host builds by itself meanwhile.`)
+    : new Fault("invalid_receipt", what, `${remedy}, with a switch by hand or a rollback to a system that has it.`);
+}
+
 export function denialFault({ publicKey }: Bus, { operation, subject }: { operation: string; subject: string }): Fault {
   const what = operation === "publish" ? `publish to ${subject}` : `subscribe to ${subject.replace(/[^.]+$/, ">")}`;
   return new Fault(
