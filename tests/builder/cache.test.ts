@@ -33,8 +33,6 @@ test("the cache serves offered closures as Nix would pack them, and nothing else
 
   expect(await statuses(system)).toEqual([404]);
   await cache.offer(system, {});
-  // The second time starts no process, which an aborted signal would prevent.
-  await cache.offer(system, { signal: AbortSignal.abort() });
   expect(await statuses(system, tree, other, secret)).toEqual([200, 200, 404, 404]);
   const nar = await narOf(cache, big);
   expect([await status(nar, "HEAD"), await status("nix-cache-info", "HEAD"), await status(nar, "PUT")]).toEqual([

@@ -143,6 +143,27 @@ test("after hd-deploy build, a deploy is only a switch, even after a plan and a 
   expect(readdirSync(`${host.stateDir}/roots`)).not.toContain("built");
 });
 
+test("a system that has been tried with --action test is committed without the builder, unless that is forced", async () => {
+  await using lab = await startWithBuilder();
+  await lab.repo.commit({ note: "new" });
+  await onWeb1(lab, "build");
+  await lab.builder.process.stop();
+  expect((await lab.deploy("web1", "--action", "test")).status).toBe("completed");
+  expect([(await lab.deploy("web1")).status, lab.hosts.web1.notes]).toEqual(["completed", all("new")]);
+  expect((await lab.deploy("web1", "--force")).error).toBe("builder_unreachable");
+});
+
+test("a host whose time runs out in the queue says so", async () => {
+  await using lab = await startWithBuilder({ web1: {}, web2: {} }, { "max-builds": "1" });
+  const gate = lab.gate();
+  await lab.repo.commit({ hosts: { web2: { build: gate.script } } });
+  const ahead = lab.deploy("web2");
+  await gate.reached();
+  expect((await lab.deploy("web1", "--build-timeout", "5s")).message).toContain("number 1 in the builder's queue");
+  gate.open();
+  expect((await ahead).status).toBe("completed");
+});
+
 test("a build starts once the evaluation's answer is whole, and does not wait for Nix to exit", async () => {
   await using lab = await startWithBuilder();
   const gate = lab.gate();

@@ -79,6 +79,14 @@ describeUnless(process.getuid() !== 0 && "mounts need root", "with a store of th
     await start();
     expect([(await client.exited).code, lab.hosts.web1.notes]).toEqual([0, all("new")]);
 
+    // A builder that has just started is still reading what it serves.
+    instead = async (name) => {
+      if (!name.startsWith("/nar/")) return;
+      instead = async () => undefined;
+      return new Response("", { status: 404 });
+    };
+    expect([(await deployNew(lab, "not yet")).status, await retries()]).toEqual(["completed", 1]);
+
     instead = async (name) => (name.startsWith("/nar/") ? away() : undefined);
     expect([(await deployNew(lab, "cut")).message, await retries()]).toEqual([expect.stringContaining("broke off"), 2]);
     instead = async (name) => {

@@ -80,6 +80,13 @@ test("roots follow a moved state directory, a rebuilt system is served as it is 
   expect(after).not.toBe(before);
   expect(await narinfo()).toContain(`NarHash: ${after}`);
 
+  await run(["sh", "-c", 'chmod u+w "$1"; echo damaged > "$1"', "sh", `${system}/random`]);
+  await nix("--verify", "--check-contents", "--repair");
+  await ask(commit);
+  const repaired = await nix("--query", "--hash", system);
+  expect(repaired).not.toBe(after);
+  expect(await narinfo()).toContain(`NarHash: ${repaired}`);
+
   const full = await lab.repo.commit({ build: "echo No space left on device; exit 1" });
   expect((await ask(full)).message).toContain("Free some disk space on the builder");
   const killed = await lab.repo.commit({ build: "kill -9 $PPID" });
@@ -87,6 +94,22 @@ test("roots follow a moved state directory, a rebuilt system is served as it is 
   const dropped = await lab.repo.commit({ note: "dropped" });
   await lab.repo.commit({ note: "amended", from: lab.first });
   expect((await ask(dropped)).message).toContain("its branch was rewritten or deleted");
+});
+
+test("a garbage collection between an evaluation and its build costs another evaluation, and not for ever", async () => {
+  await using lab = await startWithBuilder();
+  const nixStore = Bun.which("nix-store");
+  const collectWhile = (condition: string) => {
+    // The evaluator roots the derivation until it has exited.
+    const collect = `while [ -e "$2" ]; do ${nixStore} --gc 2>/dev/null; done`;
+    const script = `case $2 in *.drv) if ${condition}; then ${collect}; fi ;; esac\nexec ${nixStore} "$@"`;
+    lab.write("bin/nix-store", `#!/bin/sh\n${script}`, 0o755);
+  };
+  collectWhile(`mkdir ${lab.path("once")} 2>/dev/null`);
+  expect([(await deployNew(lab, "new")).status, lab.hosts.web1.notes]).toEqual(["completed", all("new")]);
+  expect(existsSync(lab.path("once"))).toBe(true);
+  collectWhile("true");
+  expect(await deployNew(lab, "never")).toMatchObject({ error: "build_failed", changed: false });
 });
 
 test("the repository's URL changes by way of the fallback, which the refusals of other orders name", async () => {

@@ -23,6 +23,7 @@ import type { Systems } from "./systems.ts";
 const GIT_TIMEOUT_MS = 10 * 60_000;
 /** Of the free memory, for all evaluations together. The rest stays free for builds. */
 const HEAP_SHARE = 1 / 4;
+const MAX_TRIES = 3;
 
 export interface BuildObserver {
   signal: AbortSignal;
@@ -78,38 +79,53 @@ export class BuildRunner {
   }
 
   async provide(wanted: Wanted, observer: BuildObserver): Promise<string> {
-    const { systems, settings } = this;
+    const { systems } = this;
     const { signal, onLines } = observer;
     await this.restoreState();
     const reporting = this.newReporting(onLines);
     try {
-      let [evaluation, system] = [systems.evaluationOf(wanted), systems.builtOf(wanted)];
-      // The garbage collector may have taken the derivation.
-      if (!evaluation || (!system && !existsSync(evaluation.derivation))) {
-        const flakeRef = pinnedRef(settings.flake, await this.resolve(wanted.commit, signal));
-        onLines([`evaluating ${wanted.attribute} on the builder...`]);
-        this.evaluations++;
-        const roomy = { ...reporting, env: withLargerHeap(this.env, HEAP_SHARE / settings.maxBuilds) };
-        evaluation = await withCacheRepair(() => evaluateSystem(flakeRef, wanted.attribute, { signal }, roomy), {
-          env: this.env,
-          signal,
-          report: (message) => onLines([message]),
-        });
-        systems.remember(wanted, evaluation, 0);
-      } else if (settings.allowRefs.length > 0) await this.resolve(wanted.commit, signal);
-      observer.onEvaluated(evaluation);
-      signal.throwIfAborted();
-
-      if (!system) {
-        system = await realise(evaluation.derivation, systems.linkOf(wanted), { signal }, reporting);
-        this.cache.outdate(system);
+      for (let tries = 1; ; tries++) {
+        const evaluation = await this.evaluate(wanted, signal, reporting);
+        observer.onEvaluated(evaluation);
+        signal.throwIfAborted();
+        const system =
+          systems.builtOf(wanted) ??
+          (await realise(evaluation.derivation, systems.linkOf(wanted), { signal }, reporting).catch(
+            (error: unknown) => {
+              // Nothing roots a derivation between its evaluation and its build.
+              if (signal.aborted || tries === MAX_TRIES || existsSync(evaluation.derivation)) throw error;
+              onLines(["a garbage collection has taken the derivation"]);
+            },
+          ));
+        if (!system) continue;
+        systems.remember(wanted, evaluation, Date.now());
+        await this.cache.offer(system, { signal });
+        return system;
       }
-      systems.remember(wanted, evaluation, Date.now());
-      await this.cache.offer(system, { signal });
-      return system;
     } finally {
       rmSync(reporting.workDir, { recursive: true, force: true });
     }
+  }
+
+  /** Takes the remembered evaluation, unless the garbage collector has left neither its system nor its derivation. */
+  private async evaluate(wanted: Wanted, signal: AbortSignal, reporting: Reporting): Promise<Evaluation> {
+    const { systems, settings, env } = this;
+    const known = systems.evaluationOf(wanted);
+    if (known && (systems.builtOf(wanted) || existsSync(known.derivation))) {
+      if (settings.allowRefs.length > 0) await this.resolve(wanted.commit, signal);
+      return known;
+    }
+    const flakeRef = pinnedRef(settings.flake, await this.resolve(wanted.commit, signal));
+    reporting.onLines([`evaluating ${wanted.attribute} on the builder...`]);
+    this.evaluations++;
+    const roomy = { ...reporting, env: withLargerHeap(env, HEAP_SHARE / settings.maxBuilds) };
+    const evaluation = await withCacheRepair(() => evaluateSystem(flakeRef, wanted.attribute, { signal }, roomy), {
+      env,
+      signal,
+      report: (message) => reporting.onLines([message]),
+    });
+    systems.remember(wanted, evaluation, 0);
+    return evaluation;
   }
 
   private newReporting(onLines: Reporting["onLines"]): Reporting {

@@ -52,8 +52,9 @@ const CAUSES: Cause[] = [
   },
   {
     sign: /does not exist in binary cache|no substituter that can build it|don't know how to build these paths/,
+    passing: true,
     what: "the cache lacks a path of the system",
-    remedy: "Deploy again. If that fails too, check that the builder's --cache-url is the cache that it fills.",
+    remedy: "Check that the builder's --cache-url is the cache that it fills.",
   },
 ];
 

@@ -9,23 +9,12 @@ export function hashPart(path: string): string {
 export class Catalog {
   private readonly closures = new Map<string, string[]>();
   private readonly paths = new Map<string, PathInfo>();
-  private readonly outdated = new Set<string>();
-
-  isCurrent(system: string): boolean {
-    return this.closures.has(system) && !this.outdated.has(system);
-  }
-
-  /** Marks a system's closure as outdated. The cache serves it until it is added again. */
-  outdate(system: string): void {
-    if (this.closures.has(system)) this.outdated.add(system);
-  }
 
   find(hash: string): PathInfo | undefined {
     return this.paths.get(hash);
   }
 
   add(system: string, closure: PathInfo[]): void {
-    this.outdated.delete(system);
     for (const info of closure) this.paths.set(hashPart(info.path), info);
     this.closures.set(
       system,
@@ -35,7 +24,6 @@ export class Catalog {
 
   retain(systems: string[]): void {
     for (const system of this.closures.keys()) if (!systems.includes(system)) this.closures.delete(system);
-    for (const system of this.outdated) if (!this.closures.has(system)) this.outdated.delete(system);
     const needed = new Set([...this.closures.values()].flat());
     for (const hash of this.paths.keys()) if (!needed.has(hash)) this.paths.delete(hash);
   }

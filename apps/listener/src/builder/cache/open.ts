@@ -15,8 +15,6 @@ export interface Cache {
   publicKey: string;
   /** Makes a system's closure fetchable. The caller keeps it from garbage collection. */
   offer(system: string, control: Control): Promise<void>;
-  /** Says that a system was realised anew. What is built again can differ under the same path. */
-  outdate(system: string): void;
   /** Makes the store to copy to a binary cache if it is not one yet, and says whether it can be filled. */
   prepare(): Promise<Finding[]>;
   /** Writes the signing key again if it has been deleted. */
@@ -61,10 +59,10 @@ export async function openCache({ stateDir, address, copyTo, env, log, limits }:
           "Deploy again, in case a garbage collection took it.",
         );
       }
-      if (server && !catalog.isCurrent(system)) catalog.add(system, await readClosure(system, env, control));
+      // Read each time, because a path that has been repaired or built again can differ under the same name.
+      if (server) catalog.add(system, await readClosure(system, env, control));
       await copier?.copy(system, control);
     },
-    outdate: (system) => catalog.outdate(system),
     prepare: async () => copier?.prepare() ?? [{ topic: BUILTIN_CACHE, level: "ok", message: "It is served." }],
     restoreKey: key.restore,
     retain(systems) {

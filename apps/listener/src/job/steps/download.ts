@@ -38,7 +38,7 @@ export async function downloadSystem(
       return system;
     } catch (failure) {
       if (!(failure instanceof CacheAway) || downloads === MAX_DOWNLOADS) throw failure;
-      onLines(["the cache is away; asking the builder again..."]);
+      onLines(["the download has failed; asking the builder again..."]);
       // The next receipt may name another builder's cache. Without one, the download is what has failed.
       receipt = await askBuilder(access, wanted, { ...asking, absenceMs: RESTART_MS }).catch((error: unknown) => {
         throw error instanceof Fault && error.code === "builder_unreachable" ? failure : error;
