@@ -29,7 +29,8 @@ async function deploys(site: BuilderSite) {
   const results = await takeTurns(11, {
     alone: contender("web1", deploy),
     first: contender("hub", deploy),
-    push: contender("hub", push),
+    push: contender("hub", push.plain),
+    tunedPush: contender("hub", push.tuned),
     bare: contender("web1", (commit) => timed(() => site.rebuildByHand("switch", commit))),
     prebuilt: contender("hub", async () => {
       const before = await site.running();
@@ -55,6 +56,7 @@ async function deploys(site: BuilderSite) {
       "ms",
       1,
     ),
+    versus("The same, with an SSH connection that opens during the build", ms("first"), ms("tunedPush"), "ms", 1),
     versus("The same, against the host building by itself", ms("first"), ms("alone"), "ms"),
     versus(
       "A deploy after `hd-deploy build`, against bare `nixos-rebuild switch`",

@@ -1,4 +1,4 @@
-// The baseline for a deploy through the builder: what colmena, deploy-rs and `nixos-rebuild --target-host` do.
+// The baselines for a deploy through the builder: the steps of colmena and deploy-rs, without their checks.
 import { readFileSync } from "node:fs";
 import { Process, run } from "../lab/processes.ts";
 import type { BuilderSite } from "./builder-site.ts";
@@ -8,31 +8,36 @@ const SSH_CONFIG = `
 IdentityFile /root/ssh-key
 UserKnownHostsFile /root/known_hosts
 BatchMode yes
-ControlMaster auto
 ControlPath /run/ssh-control
-ControlPersist 60
 `;
 
-/** Returns a function that pushes a commit from hub to web1, and tells how long that took. */
+/**
+ * Returns two functions that push a commit from hub to web1, and tell how long that took. `plain` logs in for the copy
+ * and for the switch. `tuned` has one connection, which opens during the build and so costs no time.
+ */
 export async function startPushDeployer(site: BuilderSite) {
   const target = `root@${await connectBySsh(site)}`;
   await site.hub.sh(`git clone -q ${site.gitUrl} /root/hosts`);
-  // The connection opens during the build, so that its handshake costs no time.
-  const push = `
-    ssh ${target} true &
+  const steps = `
     system=$(nix build --no-link --print-out-paths /root/hosts#nixosConfigurations.web1.config.system.build.toplevel)
-    wait $!
+    wait
     nix copy --to ssh://${target} $system
     ssh ${target} "nix-env -p /nix/var/nix/profiles/system --set $system &&
       HOMELAB_DEPLOY_SYSTEM_ROOT=/ $system/bin/switch-to-configuration switch"
   `;
-  return async (commit: string) => {
+  const push = async (commit: string, script: string) => {
     // An admin has the commit in a checkout already.
     await site.hub.sh(`cd /root/hosts; git fetch -q; git reset -q --hard ${commit}`);
-    const time = await timed(() => site.hub.sh(push));
-    // The copy and the switch share a connection, but the next deploy makes its own.
-    await site.hub.sh(`ssh -O exit ${target}`);
-    return time;
+    return timed(() => site.hub.sh(script));
+  };
+  return {
+    plain: (commit: string) => push(commit, steps),
+    async tuned(commit: string) {
+      const time = await push(commit, `ssh -o ControlMaster=yes -o ControlPersist=60 ${target} true & ${steps}`);
+      // This fails unless that connection was there.
+      await site.hub.sh(`ssh -O exit ${target}`);
+      return time;
+    },
   };
 }
 
