@@ -57,6 +57,19 @@ describeUnless(CANNOT_BOOT, "a socket whose address a commit changes", () => {
     expect(await site.web1.sh("systemctl is-active client")).toBe("active");
   });
 
+  test("fails the deploy if systemd refuses to restart it", async () => {
+    await using site = await Site.start({ units: sockets(7000) });
+    await site.web1.sh("systemctl start idle.socket each.socket");
+    for (const setting of ["RefuseManualStop=yes", "Requires=missing.mount"]) {
+      await site.commit({ units: { ...sockets(7010), "idle.socket": socket(7010, `[Unit]\n${setting}`) } });
+      expect(await site.deploy()).toMatchObject({
+        rolled_back: true,
+        message: expect.stringMatching(/^idle.socket does not listen/),
+      });
+      expect(await ports(site)).toEqual(["7000", "7001"]);
+    }
+  });
+
   test("is named where a switch by hand has moved it, and nobody has restarted it", async () => {
     await using site = await Site.start({ units: sockets(7000) });
     await site.web1.sh("systemctl start idle.socket each.socket");

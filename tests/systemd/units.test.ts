@@ -134,6 +134,15 @@ describeUnless(CANNOT_BOOT, "units are judged by systemd's state", () => {
     expect((await site.deploy()).message).toContain("kept.service: has failed to reload");
   });
 
+  test("nor does a second reload that outlasts the timeout", async () => {
+    const listener = { healthTimeout: 1, timeout: 15 };
+    await using site = await Site.start({ listener, units: { "proxy.service": reloading("/bin/true") } });
+    const slowThen = "/bin/sh -c 'mkdir /run/tried || sleep 30; exit 1'";
+    await site.commit({ listener, units: { "proxy.service": reloading(slowThen) } });
+    expect((await site.deploy("--no-rollback")).status).toBe("failed");
+    expect((await site.deploy("--no-rollback")).message).toStartWith("proxy.service has not reloaded within 15s");
+  });
+
   test("a systemd that does not answer for a moment is asked again", async () => {
     await using site = await Site.start();
     const swap = (from, to) =>

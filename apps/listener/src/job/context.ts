@@ -33,6 +33,8 @@ export class JobContext {
   readonly harmlessTree: string;
   /** The garbage collector roots that this job has asked for, by the paths that they keep. */
   readonly rooted = new Map<string, Promise<void>>();
+  /** The sockets that the last switch has moved, and that systemd would not restart. */
+  deafSockets: string[] = [];
   /** What the host reached before a change that it makes by itself. */
   reached: Reachability | undefined;
 

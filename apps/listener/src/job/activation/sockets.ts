@@ -12,7 +12,7 @@ import {
 import type { JobContext } from "../context.ts";
 import { restartInOrder } from "../steps/restart-units.ts";
 import { tellUnits } from "../steps/tell-units.ts";
-import { isTemplate, servicesBehind } from "../steps/units-to-restart.ts";
+import { isSocket, isTemplate, servicesBehind } from "../steps/units-to-restart.ts";
 
 /** Runs a switch to `target`, and then restarts the sockets that it has moved. No error here may stop a rollback. */
 export async function withSocketsMoved<T>(
@@ -22,6 +22,7 @@ export async function withSocketsMoved<T>(
 ): Promise<T> {
   const { system, env, reporter } = context;
   if (!system.hasSystemd || !target) return step();
+  context.deafSockets = [];
   const before = socketAddresses("/");
   const differing = [...socketAddresses(target)].flatMap(([name, address]) =>
     // systemd refuses questions about a template.
@@ -69,7 +70,12 @@ async function reopen(sockets: string[], units: Map<string, Unit>, context: JobC
   }
   if (due.length === 0) return;
   reporter.output([`restarting the following units, for a socket's new address: ${due.join(", ")}`]);
+  const dueSockets = due.filter(isSocket);
+  const earlierRuns = await readInvocations(dueSockets, env);
   await restartInOrder(due, context);
+  const runs = await readInvocations(dueSockets, env);
+  context.deafSockets = dueSockets.filter((name, at) => isActive(name) && runs[at] === earlierRuns[at]);
+  for (const name of context.deafSockets) reporter.warn(`${name} has changed its address, and was not restarted`);
 
   // The stop of a service takes down what requires it, and the switch has started the socket's clients too early.
   const running = runningUnits(units);

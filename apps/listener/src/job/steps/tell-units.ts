@@ -17,6 +17,6 @@ export async function tellUnits(
   const before = await readRuns();
   if (await tell(units)) return true;
   // Newer systemd refuses the whole list for one unit, such as a missing one. The others must not wait for that.
-  if ((await readRuns()) === before) await Promise.all(units.map((unit) => tell([unit])));
+  if ((await readRuns()) === before) for (const unit of units) await tell([unit]);
   return false;
 }

@@ -3,6 +3,7 @@ import {
   type Checks,
   isVerdict,
   judgeUnits,
+  matchesUnit,
   probe,
   readRestarts,
   readUnits,
@@ -34,13 +35,35 @@ interface Waiting {
 /** Throws unless the host is healthy by its new checks, and could take the next deploy. */
 export async function verify(baseline: Baseline, context: JobContext, complaint?: Fault): Promise<void> {
   context.reporter.phase("verify");
-  // The exit status is ignored, because a failed reload shows in the health checks below.
-  await tellUnits("reload", baseline.toReload ?? [], context);
+  requireSocketsListening(context);
+  await reloadAgain(baseline.toReload ?? [], context);
   // A switch and a boot reset every count of restarts, so any restart is a new one.
   const passed = await awaitHealth({ ...baseline, restarted: [] }, context, { settle: true, complaint });
   const confirmed = await awaitConfirmation(context);
   // The new listener had not yet started when the checks were read, and brings other ones.
   if (!Bun.deepEquals(passed, confirmed)) await awaitHealth(baseline, context, { settle: false, checks: confirmed });
+}
+
+/** Such a socket is "active", so the checks would pass it. */
+function requireSocketsListening(context: JobContext): void {
+  const { ignoredUnits = [] } = checksOf(context);
+  const deaf = context.deafSockets.filter((name) => !matchesUnit(name, ignoredUnits));
+  if (deaf.length === 0) return;
+  throw new Fault(
+    "health_check_failed",
+    `${deaf.join(", ")} does not listen at its new address, because systemd has not restarted it.`,
+    "Look for RefuseManualStop or a missing requirement, or deploy with --action boot and reboot.",
+  );
+}
+
+/** A reload that fails shows in the health checks. One that has not ended would not. */
+async function reloadAgain(units: string[], context: JobContext): Promise<void> {
+  const { timeoutMs } = context.settings;
+  for (const name of units) {
+    const signal = AbortSignal.timeout(timeoutMs);
+    if (!(await tellUnits("reload", [name], context, signal)) && signal.aborted)
+      throw new Fault("health_check_failed", `${name} has not reloaded within ${formatDuration(timeoutMs)}.`);
+  }
 }
 
 /** Retries the checks until all pass in one round, and returns those that did. */
