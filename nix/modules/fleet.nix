@@ -54,6 +54,8 @@ in
         nkeyFile = if builder.nkeyCommand == null then "/run/secrets/homelab-deploy-builder.nkey" else null;
         priorityHosts = prodHosts;
       };
+      # It reads its key only at the start.
+      systemd.services = lib.mkIf builder.enable { homelab-deploy-builder.restartTriggers = fleet.builderKeys; };
       assertions = lib.optional (builder.enable && listener.enable) {
         assertion = listener.tier == "prod" || prodHosts == [ ];
         message = ''

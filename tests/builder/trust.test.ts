@@ -57,6 +57,12 @@ test("a builder that a host does not trust builds nothing for it, and counts as 
     expect((await deployNew(lab, `beside ${n}`)).status).toBe("completed");
   expect(stranger.events("rejected").length).toBeGreaterThan(1);
 
+  // A deploy that changes the host's keys checks the builders as doctor does.
+  const { findings } = (await lab.cli(["doctor", "--json"])).json;
+  expect(findings.filter(({ topic, level }) => topic === "builder" && level !== "ok")).toMatchObject([
+    { level: "warning", message: expect.stringContaining(lab.nats.publicKeys.get("stranger")) },
+  ]);
+
   await lab.builder.process.stop();
   expect(await deployNew(lab, "alone")).toMatchObject({ error: "invalid_receipt", changed: false });
   await host.restart({ "build-fallback": true, "rebuild-command": REBUILD });

@@ -112,6 +112,16 @@ test("a garbage collection between an evaluation and its build costs another eva
   expect(await deployNew(lab, "never")).toMatchObject({ error: "build_failed", changed: false });
 });
 
+test("it fetches whole packs, so that a fetch that is cut leaves other builds no commit without its files", async () => {
+  await using lab = await startWithBuilder();
+  await lab.builder.process.stop();
+  const flags = { "copy-to": `file://${lab.path("files")}`, "cache-url": `file://${lab.path("files")}` };
+  await startBuilder(lab, flags, { ...lab.env, XDG_CACHE_HOME: lab.path("cache") });
+  for (const note of ["A", "B"]) expect((await deployNew(lab, note)).status).toBe("completed");
+  const found = (pattern: string) => [...new Bun.Glob(`cache/nix/gitv3/*/objects/${pattern}`).scanSync(lab.dir)];
+  expect([found("pack/*.pack").length, found("??/*")]).toEqual([2, []]);
+});
+
 test("the repository's URL changes by way of the fallback, which the refusals of other orders name", async () => {
   await using lab = await startWithBuilder({ web1: { flags: { "confirm-timeout": "4" } } });
   const host = lab.hosts.web1;

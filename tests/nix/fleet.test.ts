@@ -106,6 +106,7 @@ describeUnless(NO_NIXPKGS_LIB, "what init writes for NixOS", () => {
       inRotation = map (modules: (listener "ns1" (modules ++ [ { services.homelab-deploy.fleet.builderKeys = [ "${keys.admin}" ]; } ])).builderKeys)
         [ [ ] [ builds ] ];
       needsItself = said "ns1" [ builds (set { builderKeys = [ "${keys.builder}" ]; }) ];
+      triggers = (host "ns1" [ builds ]).config.systemd.services.homelab-deploy-builder.restartTriggers;
       onTest = said "web1" [ builds ];
       keyless = said "ns1" [ builds { services.homelab-deploy.fleet.builderKeys = lib.mkForce [ ]; } ];
     }`);
@@ -117,6 +118,7 @@ describeUnless(NO_NIXPKGS_LIB, "what init writes for NixOS", () => {
     expect(got.quiet).toEqual(Array(2).fill({ failed: [], warnings: [] }));
     expect(got.inRotation.map((each) => each.toSorted())).toEqual([[keys.admin, keys.builder].sort(), []]);
     expect(got.needsItself.warnings).toEqual([expect.stringContaining("no deploy could mend it")]);
+    expect(got.triggers).toEqual([keys.builder]);
     expect(got.onTest.failed).toEqual([expect.stringContaining("web1 is a test host")]);
     expect(got.keyless.warnings).toEqual([expect.stringContaining("hd-deploy init --builder")]);
   });

@@ -1,4 +1,5 @@
 export * from "./git/commits.ts";
+export * from "./git/config.ts";
 export * from "./git/default-branch.ts";
 export { SHA1_BY_DEFAULT } from "./git/object-format.ts";
 export * from "./git/policy.ts";

@@ -13,6 +13,7 @@ import {
   requireAllowedRef,
   SHA1_BY_DEFAULT,
   withCacheRepair,
+  withGitConfig,
   withLargerHeap,
 } from "@homelab-deploy/rebuild";
 import { claimStateDir } from "../state/claim.ts";
@@ -35,7 +36,8 @@ export interface BuildObserver {
 /** Takes one commit and attribute to a system that hosts can download. */
 export class BuildRunner {
   evaluations = 0;
-  private readonly env: Environment = { ...process.env, ...SHA1_BY_DEFAULT };
+  /** A pack arrives whole or not at all. Of loose objects, a fetch that is cut would leave other builds a commit without its files. */
+  private readonly env: Environment = withGitConfig({ ...process.env, ...SHA1_BY_DEFAULT }, "fetch.unpackLimit", "1");
   private readonly workDir: string;
   /** Two fetches into the mirror would fail each other. */
   private mirrorFree: Promise<unknown> = Promise.resolve();

@@ -6,7 +6,7 @@ const CONSEQUENCE =
   /dependencies of derivation|dependenc(y|ies) failed|due to failed dependency|returned non-zero exit status|^error: (resolution|build of '\S+'(, '\S+')*) failed$/;
 const GIT_FAILED = /^error: (Cannot find Git revision|program 'git' failed|Failed to fetch git repository)/;
 const FROM_SSH = /^ssh: |Permission denied|Host key verification failed/;
-const FROM_GIT = new RegExp(`^(fatal|remote|ERROR): |${FROM_SSH.source}`);
+const FROM_GIT = new RegExp(`^(fatal|remote|ERROR): |^error: RPC failed|${FROM_SSH.source}`);
 const SSH_FAILED = /^error: (failed to start SSH|cannot open connection to remote store 'ssh)/;
 const NO_MACHINE = /is required to build '|Required system: '|unable to start any build/i;
 const NOISE = /^\s*(\(use '--show-trace'|\(stack trace truncated|Command '.*' returned non-zero|\d*\|[\s^]*$)/;

@@ -1,3 +1,4 @@
+import { withGitConfig } from "../git/config.ts";
 import type { Environment } from "../process/run.ts";
 import { parseFlakeUrl, pinnedCommit } from "./flake-url.ts";
 
@@ -7,13 +8,8 @@ import { parseFlakeUrl, pinnedCommit } from "./flake-url.ts";
  */
 export function withIncrementalFetch(env: Environment, flakeRef: string): Environment {
   const commit = /^git[:+]/.test(flakeRef) && pinnedCommit(flakeRef);
-  const count = Number(env.GIT_CONFIG_COUNT || 0);
-  if (!commit || !Number.isInteger(count)) return env;
-  return {
-    ...env,
-    GIT_CONFIG_COUNT: String(count + 1),
-    [`GIT_CONFIG_KEY_${count}`]: `remote.${parseFlakeUrl(flakeRef).remote}.fetch`,
-    // A pattern adds nothing to a fetch that does not ask for this hash, such as older Nix's.
-    [`GIT_CONFIG_VALUE_${count}`]: `+${commit}*:refs/homelab-deploy/latest*`,
-  };
+  if (!commit) return env;
+  // A pattern adds nothing to a fetch that does not ask for this hash, such as older Nix's.
+  const refspec = `+${commit}*:refs/homelab-deploy/latest*`;
+  return withGitConfig(env, `remote.${parseFlakeUrl(flakeRef).remote}.fetch`, refspec);
 }

@@ -19,8 +19,9 @@ export async function examineBuilders(access: BuilderAccess, flakeUrl: string): 
     const request = { action: "check", reply_to: newInbox(bus, access) };
     const deliveries = await collect(bus, access, request);
     const repository = repositoryOf(parseFlakeUrl(flakeUrl));
+    const anyTrusted = deliveries.some(({ signature }) => access.keys.includes(signature?.key ?? ""));
     const each = deliveries.map((delivery) =>
-      examine(delivery, digestOf(request), access, repository).catch(asFindings),
+      examine(delivery, digestOf(request), access, repository, anyTrusted).catch(asFindings),
     );
     return [...(await Promise.all(each)).flat(), ...findSharedUrls(deliveries)];
   } catch (error) {
@@ -51,9 +52,13 @@ async function examine(
   digest: string,
   access: BuilderAccess,
   repository: string,
+  anyTrusted: boolean,
 ): Promise<Finding[]> {
   const key = signerOf(delivery, digest);
-  if (!access.keys.includes(key)) throw otherKey(access, key);
+  if (!access.keys.includes(key)) {
+    if (!anyTrusted) throw otherKey(access, key);
+    return [{ topic: "builder", level: "warning", message: `${key} answers too, and this host does not trust it` }];
+  }
   const { builder, findings = [], message = "" } = parseAnswer(delivery) ?? {};
   if (!builder) throw new Fault("builder_unreachable", `It refuses: ${message}`);
   if (builder.repository !== repository) throw otherRepository(access, builder.repository, repository);

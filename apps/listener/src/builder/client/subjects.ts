@@ -29,7 +29,7 @@ export function otherRepository({ fallback }: BuilderAccess, builders: string, h
 /** This too counts as no builder for a host that may build by itself, which may have missed a change of keys. */
 export function otherKey({ fallback }: BuilderAccess, key: string): Fault {
   const what = `The builder signs with the key ${key}, which this host does not trust.`;
-  const remedy = "If that is your builder, add the key to the host's --builder-key";
+  const remedy = "Start a builder that it trusts. Or, if this one is yours, add the key to the host's --builder-key";
   return fallback
     ? new Fault("builder_unreachable", what, `${remedy}. This host builds by itself meanwhile.`)
     : new Fault("invalid_receipt", what, `${remedy}, with a switch by hand or a rollback to a system that has it.`);
