@@ -2,7 +2,7 @@ import { afterAll, beforeAll, expect, test } from "bun:test";
 import { describeUnless } from "../lab/skip.ts";
 import { until } from "../lab/wait.ts";
 import { BUILDER, CACHE_PORT, COPY_DIR, HubBuilder } from "./builder-site.ts";
-import { CANNOT_BOOT, LISTENER, Site, type SiteChange } from "./site.ts";
+import { CANNOT_BOOT, HUB, LISTENER, Site, type SiteChange } from "./site.ts";
 
 /** More than the network's buffers hold. */
 const PAYLOAD = "mkdir -p $out; head -c 24000000 /dev/urandom > $out/payload";
@@ -84,7 +84,9 @@ describeUnless(CANNOT_BOOT, "a builder under real systemd, and a host with a sto
   });
 
   test("an altered NAR is refused", async () => {
-    const payload = await site.hub.sh("ls /nix/store/*-nixos-system-web1/payload");
+    const system = `git://${HUB}/hosts.git?ref=master#nixosConfigurations.web1.config.system.build.toplevel`;
+    const build = `nix --extra-experimental-features 'nix-command flakes' build --no-link '${system}'`;
+    const payload = await site.hub.sh(`${build}; ls /nix/store/*-nixos-system-web1/payload`);
     await site.hub.sh(`cp ${payload} /root/payload; printf altered | dd of=${payload} conv=notrunc`);
     await failsAndChangesNothing("download_failed", "a path is not what was signed").finally(() =>
       site.hub.sh(`cat /root/payload > ${payload}`),

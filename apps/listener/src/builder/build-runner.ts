@@ -36,7 +36,7 @@ export interface BuildObserver {
 /** Takes one commit and attribute to a system that hosts can download. */
 export class BuildRunner {
   evaluations = 0;
-  /** A pack arrives whole or not at all. Of loose objects, a fetch that is cut would leave other builds a commit without its files. */
+  /** git keeps whole packs, because a cut fetch of loose objects leaves other builds a commit without its files. */
   private readonly env: Environment = withGitConfig({ ...process.env, ...SHA1_BY_DEFAULT }, "fetch.unpackLimit", "1");
   private readonly workDir: string;
   /** Two fetches into the mirror would fail each other. */

@@ -12,9 +12,9 @@ type Stoppable = Control & { signal: AbortSignal };
 export async function build(pin: Pin, context: JobContext): Promise<string> {
   const kept = builtEarlier(pin, context);
   const { request } = context.job.record;
-  // A request that must not be skipped builds again, unless `hd-deploy build` has done that for it.
-  const maySkip = "skip_unchanged" in request && request.skip_unchanged;
-  if (kept && (maySkip || kept === keptBuild(context))) return kept;
+  // A forced deploy builds again. So does one through nixos-rebuild, which would otherwise fetch in its activation.
+  const mayReuse = "skip_unchanged" in request && request.skip_unchanged && context.settings.activation === "direct";
+  if (kept && (mayReuse || kept === keptBuild(context))) return kept;
   const asked = "build_timeout_ms" in request ? request.build_timeout_ms : undefined;
   const timeoutMs = asked ? Math.min(asked, MAX_REQUESTED_TIMEOUT_MS) : context.settings.timeoutMs;
   const remedy = "Deploy again to carry on from what is built, with a longer --build-timeout if need be.";
