@@ -83,7 +83,9 @@ export class DownloadFailure {
 
   fault(exit: Exit): Fault {
     const start = `Cannot download the system from ${this.name}`;
-    const cause = exit.signal ? undefined : CAUSES.find((each) => this.evidence.has(each));
+    // Nix 2.34 can crash after it has reported a failed download.
+    const wasKilled = exit.signal !== null && exit.signal !== "SIGSEGV";
+    const cause = wasKilled ? undefined : CAUSES.find((each) => this.evidence.has(each));
     if (cause) {
       const Kind = cause.passing ? CacheAway : Fault;
       return new Kind("download_failed", `${start}: ${cause.what}.\n${this.evidence.get(cause)}`, cause.remedy);
